@@ -1,0 +1,5 @@
+"""Area-level models: one row an area, with a direct estimate and its variance."""
+
+from sae_polars.area.fay_herriot import fay_herriot
+
+__all__ = ["fay_herriot"]

@@ -1,0 +1,3 @@
+"""Empirical and hierarchical Bayes."""
+
+__all__: list[str] = []

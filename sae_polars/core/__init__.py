@@ -1,0 +1,1 @@
+"""What every verb is built from: wiring, checks, keys, model matrices, fits and replicates."""

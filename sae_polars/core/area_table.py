@@ -1,0 +1,315 @@
+"""Tables with one row an area: how every area-level verb reads them and writes its result back."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import ClassVar, Literal, TypeAlias, TypeVar
+
+import numpy as np
+import polars as pl
+
+from sae_polars.core import rules
+from sae_polars.core.arguments import confidence, domain_and_over, key_names, schema_of
+from sae_polars.core.deferral import collect
+from sae_polars.core.errors import ArgumentError, DataError, counted, listing
+from sae_polars.core.fit import Fit
+from sae_polars.core.groups import Groups
+from sae_polars.core.keys import match_keys, require_keys
+from sae_polars.core.model import Model, Part
+from sae_polars.core.model_matrix import Basis, Coding, covariates
+from sae_polars.core.results import UNSAMPLED, Notes, result_frame, result_schema
+from sae_polars.core.terms import Term, floats, term
+from sae_polars.core.types import Column, Columns, Floats, Frame, Ints, Mask, Names
+
+F = TypeVar("F", bound=Fit)
+
+Degenerate: TypeAlias = Literal["error", "unsampled", "exact"]
+NO_VARIANCE = "no usable variance: treated as unsampled"
+EXACT = "zero variance: taken as exact"
+_ROUNDING = 1e-14
+
+
+@dataclass(frozen=True, eq=False)
+class AreaEstimates:
+    """One group's result columns (see `result_frame`) and notes, in the order of its rows."""
+
+    columns: Mapping[str, Floats]
+    notes: Notes
+
+
+@dataclass(frozen=True, eq=False)
+class AreaTable:
+    """Which columns of an area table a verb reads, and which it writes.
+
+    `observed` are the survey's numbers by option name (`y`, `variance`), null where unsampled. `known` are
+    positive numbers that every area has (`scale`).
+    """
+
+    domain: tuple[str, ...]
+    over: tuple[str, ...]
+    observed: Mapping[str, Term]
+    known: Mapping[str, Term]
+    x: tuple[Term, ...]
+    intercept: bool
+    extras: tuple[str, ...]
+    level: float
+
+    @classmethod
+    def bind(
+        cls,
+        frame: Frame,
+        *,
+        domain: Names | None,
+        over: Names | None,
+        observed: Mapping[str, Column],
+        known: Mapping[str, Column | None] | None = None,
+        x: Columns | None = None,
+        intercept: bool = True,
+        extras: Sequence[str] = (),
+        level: float,
+    ) -> "AreaTable":
+        schema = schema_of(frame)
+        domains, groups = domain_and_over(domain, over, schema, result_schema(extras))
+        return cls(
+            domains,
+            groups,
+            {option: term(value, schema, option) for option, value in observed.items()},
+            {
+                option: term(value, schema, option)
+                for option, value in (known or {}).items()
+                if value is not None
+            },
+            covariates(x, schema, intercept),
+            intercept,
+            tuple(extras),
+            confidence(level),
+        )
+
+    def schema(self, given: pl.Schema) -> pl.Schema:
+        """The input's columns and the result's. Only an earlier result, or what was read, is replaced."""
+        written = result_schema(self.extras)
+        needed = {name for item in (*self.x, *self.known.values()) for name in item.roots}
+        spent = {name for item in self.observed.values() for name in item.roots}
+        lost = [
+            name
+            for name in written
+            if name in given and name not in spent and (name in needed or "estimate" not in given)
+        ]
+        if lost:
+            raise ArgumentError(
+                f"Column {listing(lost)} would be overwritten by the result. Rename it first."
+            )
+        return pl.Schema({**given, **written})
+
+    def read(self, table: pl.DataFrame) -> "Areas":
+        """Check a collected table and take its numbers."""
+        if table.is_empty():
+            raise DataError("The frame has no rows, so there is nothing to estimate.")
+        keys = (*self.over, *self.domain)
+        if self.domain:
+            require_keys(
+                table, keys, remedy="Keep one row an area, or name the column that differs in over=."
+            )
+        values = {
+            option: floats(item.read(table)) for option, item in {**self.observed, **self.known}.items()
+        }
+        numeric = Coding(tuple(item for item in self.x if not item.categorical), {}, self.intercept)
+        matrix = numeric.matrix(table)
+        if (
+            any(np.isinf(values[option]).any() for option in self.observed)
+            or not all((np.isfinite(values[option]) & (values[option] > 0)).all() for option in self.known)
+            or not np.isfinite(matrix).all()
+            or any(item.read(table).null_count() for item in self.x if item.categorical)
+        ):
+            checks = [
+                *map(rules.not_infinite, self.observed.values()),
+                *map(rules.positive, self.known.values()),
+            ]
+            rules.enforce(table, [*checks, *map(rules.complete, self.x)], keys if self.domain else ())
+        text = {item.name: item.read(table).cast(pl.String) for item in self.x if item.categorical}
+        return Areas(self, _Source(table, numeric, text), None, values, matrix)
+
+    def write(self, table: pl.DataFrame, found: AreaEstimates) -> pl.DataFrame:
+        """The table with the result's columns."""
+        result = result_frame(found.columns, found.notes, self.level, self.extras)
+        if set(result.columns).isdisjoint(table.columns):
+            return table.hstack(result)
+        return table.with_columns(result.get_columns())
+
+    def fit(
+        self,
+        frame: Frame,
+        solve: Callable[["Areas"], tuple[AreaEstimates, Part]],
+        kind: type[F],
+        verb: str,
+        method: str,
+    ) -> F:
+        """Read the frame, `solve` each group, and put the results back in the frame's own row order."""
+        table = collect(frame)
+        areas, groups = self.read(table), Groups.of(table, self.over)
+        if self.over:
+            solved = groups.each(lambda index: solve(areas.take(groups.rows[index])))
+            found = _in_table_order([item for item, _ in solved], groups)
+        else:
+            solved = [solve(areas)]
+            found = solved[0][0]
+        return kind(verb, method, self.domain, self.write(table, found), groups, [part for _, part in solved])
+
+
+@dataclass(frozen=True, eq=False)
+class _Source:
+    """What all groups of one table share."""
+
+    table: pl.DataFrame
+    numeric: Coding
+    text: Mapping[str, pl.Series]
+
+
+@dataclass(frozen=True, eq=False)
+class Areas:
+    """One group's rows of a checked area table. `values` holds its numbers by option name, NaN for null."""
+
+    layout: AreaTable
+    _source: _Source
+    _rows: Ints | None
+    values: Mapping[str, Floats]
+    _numeric: Floats
+
+    def __len__(self) -> int:
+        return len(self._numeric)
+
+    def take(self, rows: Ints) -> "Areas":
+        values = {option: column[rows] for option, column in self.values.items()}
+        inner = rows if self._rows is None else self._rows[rows]
+        return Areas(self.layout, self._source, inner, values, self._numeric.T.take(rows, axis=1).T)
+
+    @cached_property
+    def table(self) -> pl.DataFrame:
+        """The rows as they were given."""
+        return self._source.table if self._rows is None else self._source.table[self._rows]
+
+    @property
+    def keys(self) -> pl.DataFrame:
+        """The domain columns, or the row numbers if the verb was given no domain."""
+        if self.layout.domain:
+            return self.table.select(self.layout.domain)
+        return pl.DataFrame({"row": np.arange(len(self)) if self._rows is None else self._rows})
+
+    def named(self, rows: Mask) -> str:
+        """Some of the areas, for a message."""
+        keys = self.keys.filter(rows)
+        return f"{counted(keys.height, 'area')} ({', '.join(keys.columns)} {rules.key_listing(keys)})"
+
+    def direct(self, degenerate: Degenerate, y: str = "y", variance: str = "variance") -> tuple[Mask, Notes]:
+        """Which areas have an estimate with a usable variance, and the notes of the others."""
+        estimate, spread = self.values[y], self.values[variance]
+        observed = estimate == estimate
+        sampled = observed & (spread > _rounding_error(spread))
+        if sampled.all():
+            return sampled, {}
+        name = self.layout.observed[variance].name
+        if (observed & (spread < 0)).any():
+            raise DataError(
+                f"Variance {name!r} is negative in {self.named(observed & (spread < 0))}. Correct it."
+            )
+        exact = observed & ~sampled & (spread == spread) & (degenerate == "exact")
+        unusable = observed & ~sampled & ~exact
+        if unusable.any() and degenerate != "unsampled":
+            raise DataError(
+                f"Variance {name!r} is {'null' if degenerate == 'exact' else 'zero or null'} in "
+                f"{self.named(unusable)} with an estimate. A model would take zero for certainty. Run "
+                "smooth_variance first, or pass degenerate='unsampled' (or 'exact' for true zeros)."
+            )
+        return sampled | exact, {UNSAMPLED: ~observed, NO_VARIANCE: unusable, EXACT: exact}
+
+    def basis(self, fitted: Mask) -> tuple[Basis, Floats]:
+        """The basis learnt from the `fitted` rows, and the model matrix Z of all rows."""
+        coding = self._source.numeric
+        if self._source.text:
+            seen = {name: self._text(name).filter(fitted).unique() for name in self._source.text}
+            if fitted.any():
+                coding = Coding.learn(self.layout.x, self.layout.intercept, seen)
+        matrix = self.matrix(coding)
+        basis = Basis.from_rows(coding, matrix, fitted)
+        return basis, basis.apply(matrix)
+
+    def matrix(self, coding: Coding) -> Floats:
+        """The raw model matrix under a coding of this table's covariates."""
+        if not coding.levels:
+            return self._numeric
+        # Expressions were evaluated on the whole table; evaluating them again on a group could differ.
+        names = self._source.numeric.names[int(coding.intercept) :]
+        columns = dict(zip(names, self._numeric.T[int(coding.intercept) :], strict=True))
+        values = pl.DataFrame({**columns, **{name: self._text(name) for name in coding.levels}})
+        plain = tuple(Term(item.name, item.name, (item.name,), item.categorical) for item in coding.terms)
+        return Coding(plain, coding.levels, coding.intercept).matrix(values, "areas to be predicted")
+
+    def _text(self, name: str) -> pl.Series:
+        series = self._source.text[name]
+        return series if self._rows is None else series.gather(self._rows)
+
+
+@dataclass(frozen=True, eq=False)
+class AreaModel(Model):
+    """A model of an area table. `predict` takes the survey's numbers from the new table if it has those
+    columns, and otherwise from the fitted area of the same key; other areas are unsampled."""
+
+    keeps_rows: ClassVar[bool] = True
+    areas: Areas
+
+    def estimate(self, areas: Areas) -> AreaEstimates:
+        """The result for any areas, with the parameters held fixed."""
+        raise NotImplementedError
+
+    def predicted_schema(self, schema: pl.Schema) -> pl.Schema:
+        layout = self.areas.layout
+        key_names("domain", layout.domain, schema, "the new table")
+        for option, item in [*(("x", item) for item in layout.x), *layout.known.items()]:
+            item.require_in(schema, option, "the new table")
+        if self._carries_survey(schema):
+            for option, item in layout.observed.items():
+                item.require_in(schema, option, "the new table")
+        return layout.schema(schema)
+
+    def predict(self, new: pl.DataFrame) -> pl.DataFrame:
+        layout = self.areas.layout
+        if self._carries_survey(new.schema):
+            return layout.write(new, self.estimate(replace(layout, over=()).read(new)))
+        areas = replace(layout, over=(), observed={}).read(new)
+        position = np.full(new.height, -1)
+        if layout.domain:
+            position = match_keys(areas.keys, self.areas.keys, "the new table", "the fit", overlap=False)
+        fitted = {
+            option: np.where(position >= 0, self.areas.values[option][position], np.nan)
+            for option in layout.observed
+        }
+        return layout.write(
+            new, self.estimate(replace(areas, layout=layout, values={**areas.values, **fitted}))
+        )
+
+    def _carries_survey(self, schema: pl.Schema) -> bool:
+        first = next(iter(self.areas.layout.observed.values()))
+        return all(name in schema for name in first.roots)
+
+
+def _rounding_error(variance: Floats) -> float:
+    """The size below which a variance is a zero that other software failed to cancel exactly."""
+    if np.fmin.reduce(variance) > _ROUNDING * np.fmax.reduce(variance):
+        return 0.0
+    positive = variance[variance > 0]
+    return _ROUNDING * float(np.median(positive)) if len(positive) else 0.0
+
+
+def _in_table_order(found: Sequence[AreaEstimates], groups: Groups) -> AreaEstimates:
+    order = groups.order
+    columns = {}
+    for name in found[0].columns:
+        columns[name] = np.empty(len(order))
+        columns[name][order] = np.concatenate([item.columns[name] for item in found])
+    notes: dict[str, Mask] = {}
+    for item, rows in zip(found, groups.rows, strict=True):
+        for text, applies in item.notes.items():
+            if text not in notes:
+                notes[text] = np.zeros(len(order), bool)
+            notes[text][rows] = applies
+    return AreaEstimates(columns, notes)

@@ -1,0 +1,148 @@
+"""A column argument, given as a name or as an expression, bound to a schema."""
+
+import io
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from sae_polars.core.arguments import require
+from sae_polars.core.errors import ArgumentError, SaeError
+from sae_polars.core.types import Column, Columns, Floats
+
+
+def is_text(dtype: pl.DataType) -> bool:
+    """String, Enum or Categorical."""
+    return isinstance(dtype, pl.String | pl.Enum | pl.Categorical)
+
+
+def floats(series: pl.Series) -> Floats:
+    """A writable Float64 array with NaN for null: the one array type that kernels are compiled for."""
+    if series.dtype != pl.Float64:
+        series = series.cast(pl.Float64)
+    return np.ascontiguousarray(series.to_numpy(writable=True))
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """One outcome, weight or covariate.
+
+    `name` is the column's name, an expression's alias, or else the expression's text: `log(rent)`
+    must never be mistaken for `rent` in a population table.
+    """
+
+    name: str
+    source: str | pl.Expr | bytes
+    roots: tuple[str, ...]
+    categorical: bool = False
+
+    @property
+    def expr(self) -> pl.Expr:
+        """The values as Float64, or as String for a categorical term."""
+        return self.raw.cast(pl.String if self.categorical else pl.Float64)
+
+    @property
+    def raw(self) -> pl.Expr:
+        """The values in their own dtype."""
+        if isinstance(self.source, pl.Expr):
+            return self.source
+        if isinstance(self.source, str):
+            # pl.col would read "*" and "^…$" as patterns.
+            pattern = self.source == "*" or (self.source.startswith("^") and self.source.endswith("$"))
+            return pl.col(f"^{pl.escape_regex(self.source)}$" if pattern else self.source)
+        try:
+            return pl.Expr.deserialize(io.BytesIO(self.source))
+        except pl.exceptions.PolarsError as error:
+            raise SaeError(
+                f"The expression {self.name!r} was stored by a Polars version that this one cannot read. "
+                f"Give the new table a column named {self.name!r} that holds its values."
+            ) from error
+
+    def read(self, table: pl.DataFrame) -> pl.Series:
+        """The values in a collected table."""
+        if isinstance(self.source, str):
+            return table.get_column(self.source)
+        if isinstance(self.source, bytes) and self.name in table.columns and self.name not in self.roots:
+            return table.get_column(self.name)
+        return table.with_columns(self.raw.alias(self.name)).get_column(self.name)
+
+    def require_in(self, schema: Mapping[str, pl.DataType], option: str, table: str) -> None:
+        """Refuse another table (a census, new areas) in which this term cannot be computed alike."""
+        if isinstance(self.source, bytes) and self.name in schema:
+            return
+        require(schema, self.roots, option, table)
+        other = term(self.source if isinstance(self.source, str) else self.raw, schema, option, text=True)
+        if other.categorical != self.categorical:
+            kinds = ("text", "numeric") if self.categorical else ("numeric", "text")
+            raise ArgumentError(
+                f"{self.name!r} ({option}=) is {kinds[0]} in the sample but {kinds[1]} in {table}. "
+                "Cast both to the same kind."
+            )
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Polars does not promise to read its old expressions, so a stored fit opens them only to predict.
+        source = self.source.meta.serialize() if isinstance(self.source, pl.Expr) else self.source
+        return {**self.__dict__, "source": source}
+
+
+def terms(
+    value: Columns | None,
+    schema: Mapping[str, pl.DataType],
+    option: str,
+    *,
+    text: bool = False,
+    table: str = "the frame",
+) -> tuple[Term, ...]:
+    """Bind any number of names, expressions and selectors. `text` admits categorical columns."""
+    if value is None:
+        return ()
+    found: list[Term] = []
+    for item in value if isinstance(value, list | tuple) else [value]:
+        for name, source, roots, dtype in _expand(item, schema, option, table):
+            if not (dtype.is_numeric() or dtype in (pl.Boolean, pl.Null) or (text and is_text(dtype))):
+                wanted = "numeric, Boolean or text" if text else "numeric or Boolean"
+                raise ArgumentError(f"Column {name!r} ({option}=) is {dtype}; it must be {wanted}. Cast it.")
+            if any(name == other.name for other in found):
+                raise ArgumentError(f"{name!r} is duplicated in {option}=. Drop one, or give it an alias.")
+            found.append(Term(name, source, roots, is_text(dtype)))
+    return tuple(found)
+
+
+def term(
+    value: Column,
+    schema: Mapping[str, pl.DataType],
+    option: str,
+    *,
+    text: bool = False,
+    table: str = "the frame",
+) -> Term:
+    """Bind exactly one name or expression."""
+    found = terms(value, schema, option, text=text, table=table)
+    if len(found) != 1:
+        raise ArgumentError(f"{option}= takes one column or expression, not {len(found)}.")
+    return found[0]
+
+
+def _expand(
+    item: object, schema: Mapping[str, pl.DataType], option: str, table: str
+) -> list[tuple[str, Column, tuple[str, ...], pl.DataType]]:
+    if isinstance(item, str):
+        require(schema, [item], option, table)
+        return [(item, item, (item,), schema[item])]
+    if not isinstance(item, pl.Expr):
+        raise ArgumentError(f"{option}= takes column names or Polars expressions, not {item!r}.")
+    roots = tuple(dict.fromkeys(item.meta.root_names()))
+    require(schema, roots, option, table)
+    try:
+        outputs = pl.LazyFrame(schema=schema).select(item).collect_schema()
+    except pl.exceptions.PolarsError as error:
+        raise ArgumentError(f"The expression in {option}= does not fit {table}: {error}") from error
+    if item.meta.is_column_selection():
+        return [(name, name, (name,), dtype) for name, dtype in outputs.items()]
+    if item.meta.has_multiple_outputs():
+        raise ArgumentError(f"An expression in {option}= computes several columns. Write one for each.")
+    ((name, dtype),) = outputs.items()
+    aliased = not item.meta.undo_aliases().meta.eq(item) and str(item).endswith(f'.alias("{name}")')
+    return [(name if aliased else str(item), item, roots, dtype)]

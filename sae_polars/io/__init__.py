@@ -1,0 +1,3 @@
+"""Reading the files that offices are given."""
+
+__all__: list[str] = []

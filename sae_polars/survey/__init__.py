@@ -1,0 +1,3 @@
+"""Survey designs and direct estimates."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""Weights that reproduce known totals."""
+
+__all__: list[str] = []

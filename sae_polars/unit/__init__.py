@@ -1,0 +1,3 @@
+"""Unit-level models."""
+
+__all__: list[str] = []

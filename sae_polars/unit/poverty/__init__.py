@@ -1,0 +1,3 @@
+"""Poverty mapping: predictions for every unit of a census."""
+
+__all__: list[str] = []
