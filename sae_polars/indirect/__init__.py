@@ -1,3 +1,5 @@
 """Estimators that borrow strength without a variance model."""
 
-__all__: list[str] = []
+from sae_polars.area.smoothing import smooth_variance
+
+__all__ = ["smooth_variance"]

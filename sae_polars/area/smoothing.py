@@ -1,0 +1,354 @@
+"""The verb `smooth_variance`: generalised variance functions for a table of direct estimates."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Literal, TypeAlias
+
+import numpy as np
+import polars as pl
+
+from sae_polars.core.area_table import AreaEstimates, AreaModel, Areas, AreaTable
+from sae_polars.core.arguments import choice, schema_of, whole_number
+from sae_polars.core.errors import ConvergenceError, DataError, counted, warn
+from sae_polars.core.fit import Fit
+from sae_polars.core.model import Part, Residuals
+from sae_polars.core.model_matrix import INTERCEPT, Basis, Coefficients, by_column
+from sae_polars.core.results import normal_quantile
+from sae_polars.core.terms import Term
+from sae_polars.core.types import Column, Columns, Floats, Frame, Mask, Names
+from sae_polars.core.verb import Plan, verb
+
+Method: TypeAlias = Literal["log_linear", "design_effect"]
+
+NO_ESTIMATE = "unsampled: no estimate and no variance"
+SUPPLIED = "no usable variance of its own: given by the variance function"
+_SIZE_TERMS = ("log(n)", "log(n / n_clusters)")
+_MOST_STEPS = 100
+
+
+@verb
+def smooth_variance(
+    frame: Frame,
+    /,
+    y: Column = "estimate",
+    *,
+    variance: Column = "mse",
+    domain: Names | None = None,
+    n: Column = "n",
+    n_clusters: Column | None = None,
+    x: Columns | None = None,
+    method: Method = "log_linear",
+    keep_from: int | None = None,
+    over: Names | None = None,
+    level: float = 0.95,
+) -> Plan[Fit]:
+    """Replace noisy, zero or missing sampling variances by those of a function fitted to all areas.
+
+    Every area with an estimate gets a positive variance, also one that lies in a single cluster or has a
+    rate of 0 or 1. The estimates do not change.
+
+    Parameters
+    ----------
+    y, variance
+        The direct estimate and its estimated sampling variance. A null `y` marks an unsampled area.
+    domain
+        The key columns of an area.
+    n, n_clusters
+        The area's sampled units and clusters. `n_clusters` defaults to the column of that name if there is
+        one, and otherwise to `n`. A variance weighs in the fit by its degrees of freedom, `n_clusters` - 1.
+    x
+        Further covariates: of the log variance, or under "design_effect" of the logit of the rate.
+    method
+        "log_linear": log E(variance) is linear in log n, the log of the mean cluster size, and `x`. The
+        fit is corrected for the bias of a regression on logs: variances average their fitted values.
+        "design_effect", for proportions: deff · p(1 - p)/n, with a pooled design effect and a pooled rate.
+    keep_from
+        Areas with at least this many clusters keep their own variance if it is positive.
+    over, level
+        As in every verb.
+
+    Returns
+    -------
+    The input's rows with the result columns, in which `mse` is the smoothed variance, and `direct_mse`, the
+    variance as given. "design_effect" also writes the smoothed `deff` and `n_effective`.
+    """
+    choice("method", method, Method)
+    if keep_from is not None:
+        keep_from = whole_number("keep_from", keep_from, least=2)
+    if n_clusters is None:
+        n_clusters = "n_clusters" if "n_clusters" in schema_of(frame) else n
+    table = AreaTable.bind(
+        frame,
+        domain=domain,
+        over=over,
+        observed={"y": y, "variance": variance, "n": n, "n_clusters": n_clusters},
+        x=x,
+        extras=("direct_mse", "deff", "n_effective") if method == "design_effect" else ("direct_mse",),
+        level=level,
+    )
+    table = replace(table, x=tuple(_where_sampled(item, table.observed["y"]) for item in table.x))
+    solve = partial(_solve, method=method, keep_from=keep_from)
+    return Plan(
+        table.schema(frame.collect_schema()), partial(table.fit, frame, solve, Fit, "smooth_variance", method)
+    )
+
+
+def _where_sampled(item: Term, y: Term) -> Term:
+    """The covariate with a filler in unsampled areas, where one such as log(estimate) has no value."""
+    source = pl.when(y.expr.is_not_nan()).then(item.expr).otherwise(pl.lit("" if item.categorical else 0.0))
+    return Term(item.name, source, tuple(dict.fromkeys((*item.roots, *y.roots))), item.categorical)
+
+
+@dataclass(frozen=True, eq=False)
+class _Sampled:
+    """The areas that have an estimate. `rows` marks them in the group; `sizes` holds `_SIZE_TERMS`."""
+
+    rows: Mask
+    areas: Areas
+    y: Floats
+    variance: Floats
+    usable: Mask
+    n: Floats
+    clusters: Floats
+    sizes: Floats
+
+    @classmethod
+    def of(cls, areas: Areas, method: Method) -> "_Sampled":
+        rows = ~np.isnan(areas.values["y"])
+        usable = areas.direct("unsampled")[0][rows]
+        if not rows.all():
+            areas = areas.take(np.flatnonzero(rows))
+        y, variance, n, clusters = (areas.values[name] for name in ("y", "variance", "n", "n_clusters"))
+        for option, unsound in (("n", ~(n > 0)), ("n_clusters", ~(clusters > 0))):
+            if unsound.any():
+                raise DataError(
+                    f"Column {areas.layout.observed[option].name!r} ({option}=) is null, zero or negative in "
+                    f"{areas.named(unsound)} with an estimate. Give the size of each area's sample."
+                )
+        outside = (y < -1e-12) | (y > 1 + 1e-12)
+        if method == "design_effect" and outside.any():
+            raise DataError(
+                f"method='design_effect' is for proportions, but {areas.layout.observed['y'].name!r} is "
+                f"outside [0, 1] in {areas.named(outside)}. Divide percentages by 100, or use 'log_linear'."
+            )
+        return cls(rows, areas, y, variance, usable, n, clusters, np.log([n, n / clusters]))
+
+    @property
+    def unanimous(self) -> Mask:
+        """The areas whose estimate is 0 or 1."""
+        return np.asarray(np.minimum(np.abs(self.y), np.abs(self.y - 1)) < 1e-12)
+
+    def observations(self, method: Method) -> tuple[Floats, Floats]:
+        """What the function is fitted to, and the weights, which are zero where an area tells nothing."""
+        weight = np.maximum(self.clusters - 1, 0.0)
+        if method == "design_effect":
+            used = self.usable & ~self.unanimous
+            simple = np.where(used, self.y * (1 - self.y) / self.n, 1.0)
+            return np.where(used, self.variance / simple, 0.0), weight * used
+        # The zero of a unanimous sample is a fair draw of the variance estimator. Leaving those out would
+        # keep only the draws that came out high.
+        used = self.usable | (self.unanimous & ~np.isnan(self.variance))
+        return np.where(self.usable, self.variance, 0.0), weight * used
+
+    def widen(self, values: Floats) -> Floats:
+        """Values of the sampled areas among all the group's rows."""
+        wide = np.full(len(self.rows), np.nan)
+        wide[self.rows] = values
+        return wide
+
+
+@dataclass(frozen=True, eq=False)
+class VarianceFunction(AreaModel):
+    """exp(z'`beta` + `powers`'sizes). z is `basis` for a variance, and 1 for a design effect, whose
+    rate has the logit `basis`'`rate`. `covariance` is that of `beta` and `powers` together."""
+
+    method: Method
+    keep_from: int | None
+    basis: Basis
+    beta: Floats
+    powers: Floats
+    covariance: Floats
+    dispersion: float
+    rate: Floats | None
+
+    def estimate(self, areas: Areas) -> AreaEstimates:
+        sampled = _Sampled.of(areas, self.method)
+        return self.smooth(areas, sampled, self._covariates(sampled))
+
+    def smooth(self, areas: Areas, sampled: _Sampled, z: Floats) -> AreaEstimates:
+        fitted = self._fitted(sampled, z)
+        kept = sampled.usable & (sampled.clusters >= (self.keep_from or np.inf))
+        y = areas.values["y"]
+        columns = {"estimate": y, "direct_mse": areas.values["variance"]}
+        if self.rate is None:
+            columns["mse"] = sampled.widen(np.where(kept, sampled.variance, fitted))
+        else:
+            own = sampled.observations(self.method)[0]
+            kept &= own > 0
+            rate, deff = _expit(self.rate @ z), np.where(kept, own, fitted)
+            mse = sampled.widen(np.where(kept, sampled.variance, deff * rate * (1 - rate) / sampled.n))
+            margin = normal_quantile(areas.layout.level) * np.sqrt(mse)
+            columns |= {"mse": mse, "lower": np.clip(y - margin, 0, 1), "upper": np.clip(y + margin, 0, 1)}
+            columns |= {"deff": sampled.widen(deff), "n_effective": sampled.widen(sampled.n / deff)}
+        supplied = sampled.rows.copy()
+        supplied[sampled.rows] = ~sampled.usable
+        return AreaEstimates(columns, {NO_ESTIMATE: ~sampled.rows, SUPPLIED: supplied})
+
+    def coefficients(self) -> Coefficients:
+        back = np.eye(len(self.covariance))
+        names: tuple[str, ...] = (INTERCEPT,)
+        if self.rate is None:
+            names = self.basis.coding.names
+            back[:-2, :-2] = self.basis.back
+        values = back @ np.concatenate([self.beta, self.powers])
+        # A power that was fixed rather than fitted has no standard error.
+        covariance = back @ self.covariance @ back.T
+        fixed = np.flatnonzero(np.diag(self.covariance)[-2:] == 0) + len(self.beta)
+        covariance[fixed, fixed] = np.nan
+        return Coefficients((*names, *_SIZE_TERMS), values, covariance)
+
+    def tables(self) -> dict[str, pl.DataFrame]:
+        return {} if self.rate is None else {"rate": self.basis.coefficients(self.rate).frame()[:, :2]}
+
+    def residuals(self) -> Residuals:
+        sampled = _Sampled.of(self.areas, self.method)
+        observed, weight = sampled.observations(self.method)
+        ratio = observed / self._fitted(sampled, self._covariates(sampled))
+        # Wilson and Hilferty: the cube root of a gamma variable is nearly normal.
+        spread = max(self.dispersion, 1e-300) / (9 * np.where(weight > 0, weight, np.nan))
+        return Residuals(sampled.widen((np.cbrt(ratio) - 1 + spread) / np.sqrt(spread)))
+
+    def _covariates(self, sampled: _Sampled) -> Floats:
+        return by_column(self.basis.apply(sampled.areas.matrix(self.basis.coding)))
+
+    def _fitted(self, sampled: _Sampled, z: Floats) -> Floats:
+        linear = self.beta @ z if self.rate is None else self.beta[0]
+        return np.asarray(np.exp(linear + self.powers @ sampled.sizes))
+
+    def _carries_survey(self, schema: pl.Schema) -> bool:
+        return True
+
+
+def _solve(areas: Areas, method: Method, keep_from: int | None) -> tuple[AreaEstimates, Part]:
+    sampled = _Sampled.of(areas, method)
+    observed, weight = sampled.observations(method)
+    informative = (weight > 0) & (observed > 0)
+    if informative.sum() < 3:
+        raise DataError(
+            f"Variance {areas.layout.observed['variance'].name!r} is positive, with two clusters or more, in "
+            f"only {counted(int(informative.sum()), 'area')}. A variance function needs at least 3: add "
+            "areas, or pool several periods."
+        )
+    variances = method == "log_linear"
+    basis, matrix = sampled.areas.basis(informative if variances else np.ones(len(weight), bool))
+    z = by_column(matrix)
+    used = weight > 0
+    columns = np.vstack([z if variances else np.ones(len(weight)), sampled.sizes]).compress(used, axis=1)
+    values, covariance, dispersion, steps = _fit_function(columns, observed[used], weight[used], variances)
+    if variances and values[-2] > 0 and not informative[used].all() and sampled.y.max() <= 1:
+        warn(
+            "The fitted variance grows with the sample size, because many small areas have a rate of 0 or 1. "
+            "Their variances are likely too low: use method='design_effect'."
+        )
+    rate = None
+    if not variances:
+        rate = _fit_rate(z, sampled.y, sampled.n / np.exp(values[0] + values[-2:] @ sampled.sizes))
+    model = VarianceFunction(
+        areas, method, keep_from, basis, values[:-2], values[-2:], covariance, dispersion, rate
+    )
+    return model.smooth(areas, sampled, z), Part(model, {"dispersion": dispersion}, iterations=steps)
+
+
+def _fit_function(
+    columns: Floats, observed: Floats, weight: Floats, with_n: bool
+) -> tuple[Floats, Floats, float, int]:
+    """Coefficients, their sandwich covariance, the dispersion and the steps of E(observed) = exp(x'b).
+
+    The last two columns are `_SIZE_TERMS`. Each is fitted only where the areas can tell it from the others.
+    """
+    count = len(columns)
+    values, free = np.zeros(count), list(range(count - 2))
+    positive = columns.compress(observed > 0, axis=1)
+    cross = positive @ positive.T
+    for index in (count - 2, count - 1) if with_n else (count - 1,):
+        shared = cross[free, index]
+        left = cross[index, index] - shared @ np.linalg.solve(cross[np.ix_(free, free)], shared)
+        if left > 1e-9 * cross[index, index] and positive.shape[1] > len(free) + 1:
+            free.append(index)
+        elif index == count - 2 and (np.ptp(positive[index]) < 1e-3 or left > 1e-9 * cross[index, index]):
+            values[index] = -1.0
+    values[free], steps = _fit_mean(columns[free], observed * np.exp(-values @ columns), weight)
+    if not 0 <= values[-1] <= 1:
+        # From independent units (0) to clusters of identical units (1). Beyond that it is noise, which
+        # would be extrapolated to the one-cluster areas.
+        values[-1], free = np.clip(values[-1], 0, 1), free[:-1]
+        values[free] = 0.0
+        values[free], steps = _fit_mean(columns[free], observed * np.exp(-values @ columns), weight)
+    error = observed * np.exp(-values @ columns) - 1
+    fitted, spare = columns[free], len(weight) - len(free)
+    influence = np.linalg.solve((fitted * weight) @ fitted.T, np.eye(len(free))) @ (fitted * (weight * error))
+    covariance = np.zeros((count, count))
+    covariance[np.ix_(free, free)] = influence @ influence.T * len(weight) / spare
+    return values, covariance, float(weight @ error**2) / spare, steps
+
+
+def _fit_mean(columns: Floats, observed: Floats, weight: Floats) -> tuple[Floats, int]:
+    """Solve Σ weight (observed / exp(x'b) - 1) x = 0, starting from least squares on logs."""
+    positive = observed > 0
+    weighted = columns * (weight * positive)
+    logs = np.log(np.where(positive, observed, 1.0))
+    start = np.linalg.solve(weighted @ columns.T, weighted @ logs)
+    ratio = observed * np.exp(-start @ columns)
+
+    def loss(linear: Floats) -> tuple[Floats, Floats, Floats]:
+        scaled = ratio * np.exp(-linear)
+        return scaled + linear, 1 - scaled, scaled
+
+    step, steps = _minimise(columns, weight, loss)
+    return start + step, steps
+
+
+def _fit_rate(columns: Floats, rate: Floats, size: Floats) -> Floats:
+    """Logistic regression. One imagined unit a coefficient, half a case, keeps every rate inside (0, 1)."""
+    imagined = len(columns) / len(rate)
+    share = (rate * size + imagined / 2) / (size + imagined)
+
+    def loss(linear: Floats) -> tuple[Floats, Floats, Floats]:
+        fitted = _expit(linear)
+        return np.logaddexp(0, linear) - share * linear, fitted - share, fitted * (1 - fitted)
+
+    return _minimise(columns, size + imagined, loss)[0]
+
+
+def _minimise(
+    columns: Floats, weight: Floats, loss: Callable[[Floats], tuple[Floats, Floats, Floats]]
+) -> tuple[Floats, int]:
+    """Damped Newton steps on Σ weight · loss(x'b). `loss` is convex, and gives two derivatives too."""
+    values, linear = np.zeros(len(columns)), np.zeros(len(weight))
+    value, slope, curvature = loss(linear)
+    for steps in range(1, _MOST_STEPS):
+        try:
+            step = np.linalg.solve((columns * (weight * curvature)) @ columns.T, -columns @ (weight * slope))
+        except np.linalg.LinAlgError:
+            break
+        move = step @ columns
+        largest, before = float(np.abs(move).max()), weight @ value
+        if largest < 1e-7:
+            return values + step, steps
+        if not np.isfinite(largest) or np.abs(linear).max() > 200:
+            break
+        length = min(1.0, 5 / largest)
+        value, slope, curvature = loss(linear + length * move)
+        while length * largest > 0.1 and weight @ value > before:
+            length /= 2
+            value, slope, curvature = loss(linear + length * move)
+        values, linear = values + length * step, linear + length * move
+    raise ConvergenceError(
+        "The variance function has no finite fit, as happens when nearly all small areas have a variance of "
+        "zero. For a proportion use method='design_effect'; otherwise use fewer covariates."
+    )
+
+
+def _expit(linear: Floats) -> Floats:
+    return np.asarray(np.exp(-np.logaddexp(0, -linear)))

@@ -1,0 +1,142 @@
+import pickle
+
+import numpy as np
+import polars as pl
+import pytest
+import scipy.optimize
+from polars.testing import assert_frame_equal
+
+import sae_polars as sae
+from tests.samples import unsample
+
+
+def means(count=300, seed=1):
+    """Variances that are chi-squared about 9 (n/k)^0.4 / n, and null in one-cluster areas."""
+    rng = np.random.default_rng(seed)
+    clusters = rng.geometric(0.15, count)
+    n = clusters * rng.integers(1, 9, count)
+    true = 9 * (n / clusters) ** 0.4 / n
+    freedom = np.maximum(clusters - 1, 1)
+    mse = np.where(clusters > 1, true * rng.chisquare(freedom) / freedom, np.nan)
+    columns = {"estimate": rng.normal(50, 2, count), "mse": mse, "n": n, "n_clusters": clusters, "true": true}
+    return pl.DataFrame({"area": np.arange(count), **columns, "x": rng.normal(size=count)}, nan_to_null=True)
+
+
+def rates(count=3000, seed=2, slope=0.0):
+    rng = np.random.default_rng(seed)
+    n, x = rng.geometric(0.06, count), rng.normal(size=count)
+    p = 1 / (1 + np.exp(2 - slope * x))
+    found = rng.binomial(n, p) / n
+    mse = np.where(n > 1, found * (1 - found) / np.maximum(n - 1, 1), np.nan)
+    columns = {"estimate": found, "mse": mse, "n": n, "x": x, "true": p * (1 - p) / n}
+    return pl.DataFrame({"area": np.arange(count), **columns}, nan_to_null=True)
+
+
+def test_log_linear_solves_the_gamma_estimating_equations():
+    frame = means()
+    fit = sae.fit.smooth_variance(frame, domain="area", x="x")
+    n, k, v = (frame[name].to_numpy() for name in ("n", "n_clusters", "mse"))
+    matrix = np.column_stack([np.ones(len(n)), frame["x"], np.log(n), np.log(n / k)])
+    used = k > 1
+
+    def score(b):
+        return matrix[used].T @ ((k[used] - 1) * (v[used] / np.exp(matrix[used] @ b) - 1))
+
+    want = scipy.optimize.root(score, [2, 0, -1, 0.4], tol=1e-13).x
+    assert fit.coefficients["estimate"].to_numpy() == pytest.approx(want, rel=1e-8)
+    assert fit.estimates["mse"].to_numpy() == pytest.approx(np.exp(matrix @ want), rel=1e-8)
+    assert fit.estimates["estimate"].equals(frame["estimate"])
+    assert fit.estimates["direct_mse"].equals(frame["mse"])
+    assert fit.parameters["dispersion"] == pytest.approx(2, rel=0.25)
+
+
+def test_no_bias_at_any_sample_size_where_logs_would_have_one():
+    result = sae.smooth_variance(means(20_000), domain="area")
+    assert (result["mse"] / result["true"]).to_numpy() == pytest.approx(1, abs=0.04)
+    assert (result["direct_mse"] / result["true"]).log().mean() < -0.25
+    assert result["note"].is_not_null().equals(result["n_clusters"] == 1)
+
+
+@pytest.mark.parametrize(
+    ("method", "slope"), [("log_linear", 0), ("design_effect", 0), ("design_effect", 0.7)]
+)
+def test_rates_of_zero_and_one_get_their_true_variance(method, slope):
+    result = sae.smooth_variance(rates(slope=slope), domain="area", method=method, x="x" if slope else None)
+    extreme = result.filter(pl.col("estimate").is_in([0.0, 1.0]))
+    assert extreme.height > 500
+    assert (extreme["mse"] / extreme["true"]).to_numpy() == pytest.approx(1, abs=0.2)
+    assert (result["mse"] / result["true"]).mean() == pytest.approx(1, abs=0.08)
+
+
+def test_design_effect_by_hand():
+    frame = rates(80)
+    result = sae.smooth_variance(frame, domain="area", method="design_effect")
+    p, v, n = (frame[name].to_numpy() for name in ("estimate", "mse", "n"))
+    used = (p > 0) & (p < 1)
+    deff = np.average(v[used] * n[used] / (p * (1 - p))[used], weights=n[used] - 1)
+    pooled = (p @ n / deff + 0.5) / (n.sum() / deff + 1)
+    assert result["mse"].to_numpy() == pytest.approx(deff * pooled * (1 - pooled) / n)
+    assert result["n_effective"].to_numpy() == pytest.approx(n / deff)
+    assert result["lower"].min() == 0
+
+
+def test_a_class_without_any_case_still_gets_a_variance():
+    frame = rates(200).with_columns(
+        kind=pl.when(pl.col("estimate") == 0).then(pl.lit("a")).otherwise(pl.lit("b"))
+    )
+    assert sae.smooth_variance(frame, method="design_effect", x="kind")["mse"].min() > 1e-6
+
+
+def test_unsampled_areas_need_no_covariates_and_stay_null():
+    frame = unsample(means(60), [3, 9], ("estimate", "mse", "n"))
+    fit = sae.fit.smooth_variance(frame, domain="area", x=pl.col("estimate").log())
+    assert fit.estimates["mse"].is_null().arg_true().to_list() == [3, 9]
+    assert_frame_equal(pickle.loads(pickle.dumps(fit)).predict(frame), fit.estimates)
+    assert sae.fay_herriot(fit.estimates.with_columns(pl.col("estimate") + pl.col("area")))["mse"].min() > 0
+
+
+def test_large_areas_may_keep_their_variance():
+    frame = means()
+    result, smooth = sae.smooth_variance(frame, keep_from=10), sae.smooth_variance(frame)
+    want = np.where(frame["n_clusters"] >= 10, frame["mse"], smooth["mse"])
+    assert result["mse"].to_numpy() == pytest.approx(want)
+
+
+def test_size_terms_that_cannot_be_fitted_are_fixed():
+    frame = means().drop("n_clusters")
+    twice = sae.smooth_variance(frame, x=pl.col("n").log())
+    assert_frame_equal(twice, sae.smooth_variance(frame))
+    equal = pl.DataFrame({"estimate": [5.0] * 5, "mse": [1.0, 2, 3, 2, None], "n": [8, 8, 8, 8, 1]})
+    assert sae.smooth_variance(equal)["mse"].to_list() == pytest.approx([2, 2, 2, 2, 16])
+
+
+def test_the_power_of_the_cluster_size_stays_between_0_and_1():
+    frame = means().with_columns(pl.col("mse") * (pl.col("n") / pl.col("n_clusters")) ** 2)
+    last = sae.fit.smooth_variance(frame).coefficients.row(-1, named=True)
+    assert (last["estimate"], last["se"]) == (1, None)
+
+
+@pytest.mark.parametrize(
+    ("change", "options", "message"),
+    [
+        ({"mse": -pl.col("mse")}, {}, "negative"),
+        ({"n": pl.col("n") - 1}, {}, "'n'.*zero"),
+        ({"mse": pl.lit(0.0)}, {}, "only 0 areas"),
+        ({"estimate": pl.lit(None, pl.Float64)}, {}, "only 0 areas"),
+        ({"area": pl.lit(1)}, {}, "duplicated"),
+        ({}, {"method": "design_effect"}, "outside"),
+        ({"z": 2 * pl.col("x")}, {"x": ["x", "z"]}, "collinear"),
+    ],
+)
+def test_bad_input_is_named(change, options, message):
+    with pytest.raises(sae.DataError, match=message):
+        sae.smooth_variance(means().with_columns(**change), domain="area", **options)
+
+
+def test_a_function_without_a_finite_fit_is_refused():
+    frame = pl.DataFrame(
+        {"estimate": [0.0] * 200 + [0.1] * 3, "mse": [0.0] * 200 + [0.002] * 3, "n": [5] * 200 + [40, 50, 60]}
+    )
+    with pytest.raises(sae.ConvergenceError, match="design_effect"):
+        sae.smooth_variance(frame)
+    assert sae.smooth_variance(frame, method="design_effect")["mse"].min() > 0
