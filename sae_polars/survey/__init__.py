@@ -1,3 +1,5 @@
 """Survey designs and direct estimates."""
 
-__all__: list[str] = []
+from sae_polars.survey.design import Design
+
+__all__ = ["Design"]
