@@ -1,12 +1,13 @@
 """Tables with one row an area: how every area-level verb reads them and writes its result back."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import ClassVar, Literal, TypeAlias, TypeVar
 
 import numpy as np
 import polars as pl
+import polars.selectors as cs
 
 from sae_polars.core import rules
 from sae_polars.core.arguments import confidence, domain_and_over, key_names, schema_of
@@ -143,16 +144,24 @@ class AreaTable:
         kind: type[F],
         verb: str,
         method: str,
+        sides: Mapping[str, Frame] | None = None,
     ) -> F:
-        """Read the frame, `solve` each group, and put the results back in the frame's own row order."""
+        """Read the frame, `solve` each group, and put the results back in the frame's own row order.
+
+        Each group finds its share of the side tables in `Areas.sides`.
+        """
         table = collect(frame)
         areas, groups = self.read(table), Groups.of(table, self.over)
-        if self.over:
-            solved = groups.each(lambda index: solve(areas.take(groups.rows[index])))
-            found = _in_table_order([item for item, _ in solved], groups)
-        else:
-            solved = [solve(areas)]
-            found = solved[0][0]
+        shares = {name: groups.share(collect(side), name) for name, side in (sides or {}).items()}
+
+        def solve_group(index: int) -> tuple[AreaEstimates, Part]:
+            own = areas.take(groups.rows[index]) if self.over else areas
+            return solve(
+                replace(own, sides={name: shares[name][index] for name in shares}) if shares else own
+            )
+
+        solved = groups.each(solve_group)
+        found = _in_table_order([item for item, _ in solved], groups) if self.over else solved[0][0]
         return kind(verb, method, self.domain, self.write(table, found), groups, [part for _, part in solved])
 
 
@@ -174,6 +183,7 @@ class Areas:
     _rows: Ints | None
     values: Mapping[str, Floats]
     _numeric: Floats
+    sides: Mapping[str, pl.DataFrame] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self._numeric)
@@ -194,6 +204,13 @@ class Areas:
         if self.layout.domain:
             return self.table.select(self.layout.domain)
         return pl.DataFrame({"row": np.arange(len(self)) if self._rows is None else self._rows})
+
+    def key_order(self) -> Ints:
+        """The rows sorted by key (or by their numbers), so that random draws do not depend on row order."""
+        if not self.layout.domain:
+            return np.lexsort((*self._numeric.T, *self.values.values()))
+        keys = self.keys.cast({cs.categorical(): pl.String})
+        return keys.select(pl.arg_sort_by(pl.all())).to_series().to_numpy().astype(np.int64)
 
     def named(self, rows: Mask) -> str:
         """Some of the areas, for a message."""
@@ -235,11 +252,10 @@ class Areas:
 
     def matrix(self, coding: Coding) -> Floats:
         """The raw model matrix under a coding of this table's covariates."""
-        if not coding.levels:
+        if not coding.levels and len(coding.terms) == len(self._source.numeric.terms):
             return self._numeric
         # Expressions were evaluated on the whole table; evaluating them again on a group could differ.
-        names = self._source.numeric.names[int(coding.intercept) :]
-        columns = dict(zip(names, self._numeric.T[int(coding.intercept) :], strict=True))
+        columns = dict(zip(self._source.numeric.names, self._numeric.T, strict=True))
         values = pl.DataFrame({**columns, **{name: self._text(name) for name in coding.levels}})
         plain = tuple(Term(item.name, item.name, (item.name,), item.categorical) for item in coding.terms)
         return Coding(plain, coding.levels, coding.intercept).matrix(values, "areas to be predicted")
