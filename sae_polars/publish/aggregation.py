@@ -1,0 +1,193 @@
+"""The verb `aggregate`."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, Protocol, cast, overload
+
+import numpy as np
+import polars as pl
+
+from sae_polars.core.arguments import confidence, schema_of, unused
+from sae_polars.core.deferral import collect
+from sae_polars.core.errors import ArgumentError, DataError, warn
+from sae_polars.core.fit import Fit
+from sae_polars.core.results import result_frame, result_schema
+from sae_polars.core.terms import Term, term
+from sae_polars.core.types import Column, Floats, Frame, Mask, Names
+from sae_polars.core.verb import Plan, Verb, verb
+from sae_polars.publish.regions import Geography, Regions, Statistic, read_estimates
+from sae_polars.publish.views import estimates_of, parts_of, periods_of
+
+P = ParamSpec("P")
+
+INDEPENDENT = "errors of the areas taken as independent"
+INCOMPLETE = "some areas have no estimate"
+NO_AREA_MSE = "some areas have no MSE"
+NO_COVARIANCE = "the covariance between areas is not known, so there is no MSE"
+NOT_ADDITIVE = "this indicator cannot be added up over areas"
+EMPTY = "the region's size is zero"
+ADDITIVE = ("mean", "total", "headcount", "poverty_gap", "poverty_severity")
+"""The indicators that are means or sums over people. A Gini coefficient or a quantile is neither."""
+
+
+class FitVerb(Verb[P, pl.DataFrame], Protocol[P]):
+    """A verb that also takes a `Fit` in place of its frame."""
+
+    @overload  # type: ignore[override]
+    def __call__(self, frame: pl.DataFrame | Fit, /, *args: P.args, **options: P.kwargs) -> pl.DataFrame: ...
+    @overload
+    def __call__(self, frame: pl.LazyFrame, /, *args: P.args, **options: P.kwargs) -> pl.LazyFrame: ...
+
+
+def _also_for_fits(frame_form: Verb[P, pl.DataFrame]) -> FitVerb[P]:
+    define: Callable[..., Plan[pl.DataFrame]] = frame_form.__wrapped__
+
+    def call(frame: Any, /, *args: P.args, **options: P.kwargs) -> Any:
+        if isinstance(frame, Fit):
+            return define(frame, *args, **options).run()
+        return frame_form(frame, *args, **options)
+
+    return cast(FitVerb[P], functools.update_wrapper(call, frame_form))
+
+
+@_also_for_fits
+@verb
+def aggregate(
+    frame: Frame | Fit,
+    /,
+    y: Column = "estimate",
+    *,
+    variance: Column = "mse",
+    within: Names | None = None,
+    size: Column | None = None,
+    statistic: Statistic = "mean",
+    population: Frame | None = None,
+    domain: Names | None = None,
+    over: Names | None = None,
+    level: float = 0.95,
+) -> Plan[pl.DataFrame]:
+    """Add the estimates of areas up to larger regions.
+
+    Pass the `Fit`, as in `sae.aggregate(fit, ...)`, for an MSE that includes the covariance between the
+    errors of areas. Given a frame, the errors are taken as independent, which is right for direct estimates
+    of areas that were sampled apart and too optimistic for estimates that share a model.
+
+    Parameters
+    ----------
+    y, variance
+        Each area's estimate and its MSE. With a fit they are its own.
+    within
+        The key columns of a region. Without them there is one region of all areas.
+    size
+        Each area's population.
+    statistic
+        "mean" gives Σ size·y / Σ size. "total" gives Σ size·y, or Σ y without `size`.
+    population
+        A table of one row an area that supplies the columns of `within` and `size`, matched on `domain`.
+    domain, over
+        The key columns of an area, and of groups that are added up apart; a fit knows its own. The
+        `variable` and `indicator` of a long result are always kept apart.
+    level
+        The confidence level of the normal interval.
+
+    Returns
+    -------
+    One row a region, with the result columns and `areas`, the count of its areas.
+    """
+    fit = frame if isinstance(frame, Fit) else None
+    if isinstance(frame, Fit):
+        unused("with a fit, which knows its keys", domain=domain, over=over)
+        if not (isinstance(y, str) and isinstance(variance, str) and (y, variance) == ("estimate", "mse")):
+            raise ArgumentError("A fit adds up its own estimates. For other columns, pass fit.estimates.")
+        periods = periods_of(frame)
+        asked = [within] if isinstance(within, str) else list(within or ())
+        domain = [name for name in frame.domain if name not in periods]
+        over, within = [*frame.over, *periods], [name for name in asked if name not in periods]
+        frame = estimates_of(frame, "aggregate")
+    schema = schema_of(frame)
+    geography = Geography.bind(
+        frame, domain=domain, over=over, within=within, size=size, population=population
+    )
+    geography.require_size(statistic)
+    if "areas" in geography.key_schema:
+        raise ArgumentError("Key column 'areas' has the name of a result column. Rename it.")
+    terms = term(y, schema, "y"), term(variance, schema, "variance")
+    written = list(result_schema().items())
+    written.insert(-1, ("areas", pl.Int64()))
+    return Plan(
+        pl.Schema({**geography.key_schema, **dict(written)}),
+        functools.partial(_add_up, frame, fit, geography, *terms, statistic, confidence(level)),
+    )
+
+
+def _add_up(
+    frame: Frame,
+    fit: Fit | None,
+    geography: Geography,
+    y: Term,
+    variance: Term,
+    statistic: Statistic,
+    level: float,
+) -> pl.DataFrame:
+    table, weights = geography.read(collect(frame))
+    values, errors = read_estimates(table, y, variance, geography.domain)
+    regions = Regions.of(table, list(geography.key_schema))
+    counted_in = weights > 0
+    members, sizes = regions.sum(counted_in), regions.sum(weights)
+    estimate = regions.sum(np.where(counted_in, weights * values, 0.0))
+    mse = regions.sum(np.where(counted_in, weights**2 * errors, 0.0))
+    notes = {INCOMPLETE: np.isnan(estimate), NO_AREA_MSE: np.isnan(mse) & ~np.isnan(estimate)}
+    notes[NOT_ADDITIVE] = not_additive(regions) & (members > 1)
+    estimate[notes[NOT_ADDITIVE]] = np.nan
+    if statistic == "mean":
+        notes[EMPTY] = sizes == 0
+        estimate[notes[EMPTY]] = np.nan
+    mse[np.isnan(estimate)] = np.nan
+    shared = (members > 1) & ~np.isnan(mse)
+    if fit is None:
+        notes[INDEPENDENT] = shared
+        if shared.any() and y.name == "estimate" and {"synthetic", "adjustment"} & set(table.columns):
+            warn(
+                "These estimates share a model or a benchmark, so their errors are not independent and the "
+                "MSE of a region is wrong, usually too small. Pass the fit: sae.aggregate(fit, ...)."
+            )
+    else:
+        mse = np.where(shared, mse + _cross_error(fit, weights, regions, shared), mse)
+        notes[NO_COVARIANCE] = shared & ~(mse >= 0)
+        mse[notes[NO_COVARIANCE]] = np.nan
+        if notes[NO_COVARIANCE].any():
+            warn(
+                f"This {fit.verb} fit gives no covariance between areas, so the MSE is null for "
+                f"{regions.named(notes[NO_COVARIANCE])}. Estimate the regions as domains of their own, or "
+                "pass fit.estimates to take the errors as independent."
+            )
+    if statistic == "mean":
+        sizes[notes[EMPTY]] = np.nan
+        estimate, mse = estimate / sizes, mse / sizes**2
+    if np.isinf(estimate).any() or np.isinf(mse).any():
+        raise DataError(f"The sums of {y.name!r} overflow. Rescale it, or the sizes.")
+    result = result_frame({"estimate": estimate, "mse": mse}, notes, level)
+    areas = pl.Series("areas", np.bincount(regions.code), pl.Int64)
+    return regions.beside(result.insert_column(result.width - 1, areas))
+
+
+def not_additive(regions: Regions) -> Mask:
+    """The regions of an indicator whose value is no weighted sum of their areas' values."""
+    if "indicator" not in regions.keys.columns:
+        return np.zeros(len(regions), bool)
+    return np.asarray(~regions.keys["indicator"].cast(pl.String).is_in(ADDITIVE).to_numpy(), bool)
+
+
+def _cross_error(fit: Fit, weights: Floats, regions: Regions, wanted: Mask) -> Floats:
+    """What the covariances add to each region's MSE; NaN where the model cannot tell."""
+    total = np.zeros(len(regions))
+    for part, rows in parts_of(fit):
+        code = regions.code[rows]
+        inside = wanted[code] & (weights[rows] > 0)
+        if inside.any():
+            own, local = np.unique(code[inside], return_inverse=True)
+            region = np.full(len(rows), -1, np.int64)
+            region[inside] = local
+            found = part.model.cross_error(weights[rows], region, len(own))
+            total[own] = np.nan if found is None else found
+    return total
