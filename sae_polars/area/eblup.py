@@ -1,8 +1,9 @@
 """The Fay-Herriot fit on arrays: σ², β, and the terms of the MSE (Rao and Molina 2015, chapter 6)."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal, TypeAlias, get_args
+from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
 
@@ -16,10 +17,21 @@ KERNEL_CODE = {name: code for code, name in enumerate(get_args(Method))}
 
 
 @dataclass(frozen=True, eq=False)
+class CovariateError:
+    """Measurement error in k covariates: an areas × k × k `covariance`, and the k × p `loading` that takes
+    their errors into the model matrix."""
+
+    covariance: Floats
+    loading: Floats
+
+
+@dataclass(frozen=True, eq=False)
 class AreaData:
     """y = Zβ + bv + e with Var e = ψ, divided through by b. Unsampled areas have y = 0 and ψ = ∞.
 
-    `z` is by column. Estimates on this scale are multiplied by `b`, and MSEs by its square.
+    `z` is by column. Estimates on this scale are multiplied by `b`, and MSEs by its square. Correlated
+    sampling errors are made independent by an orthogonal sparse `rotation`, which leaves v as it was;
+    `back` and `diagonal` then lead from the rotated rows to the areas.
     """
 
     z: Floats
@@ -27,11 +39,21 @@ class AreaData:
     psi: Floats
     b: Floats | None
     sampled: Mask
+    rotation: Any = None
+    covariate_error: CovariateError | None = None
 
     @classmethod
     def of(cls, z: Floats, y: Floats, psi: Floats, sampled: Mask, b: Floats | None = None) -> "AreaData":
         z, y, psi = by_column(z), np.where(sampled, y, 0.0), np.where(sampled, psi, np.inf)
         return cls(z, y, psi, b, sampled) if b is None else cls(z / b, y / b, psi / b**2, b, sampled)
+
+    def back(self, values: Floats) -> Floats:
+        """Values by area, from values by rotated row (the last axis)."""
+        return values if self.rotation is None else (self.rotation @ values.T).T
+
+    def diagonal(self, variances: Floats) -> Floats:
+        """Variances by area, from the variances of independent rotated rows."""
+        return variances if self.rotation is None else self.rotation.power(2) @ variances
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,57 +70,66 @@ class Eblup:
     iterations: int
 
     def shrink(self, data: AreaData) -> "Shrinkage":
-        w = 1.0 / (self.sigma2 + data.psi)
-        gamma = self.sigma2 * w
-        synthetic = self.beta @ data.z
-        spread = self.root.T @ data.z
-        return Shrinkage(self, data, w, gamma, 1.0 - gamma, synthetic, np.einsum("ji,ji->i", spread, spread))
+        return Shrinkage(self, data, self.sigma2, self.variance)
 
 
-@dataclass(frozen=True, eq=False)
+Estimator: TypeAlias = Callable[[AreaData], Eblup]
+
+
 class Shrinkage:
-    """A fit applied to areas. `w` is 1/(σ² + ψ), `rest` is 1 - γ and `synthetic_variance` is z' Cov(β) z."""
+    """A fit applied to areas whose effects have the variance `between`, estimated with variance `variance`.
 
-    fit: Eblup
-    data: AreaData
-    w: Floats
-    gamma: Floats
-    rest: Floats
-    synthetic: Floats
-    synthetic_variance: Floats
+    `w` is 1/(σ² + ψ) and `rest` is 1 - γ. Attributes are by rotated row; properties are by area.
+    """
 
-    @property
-    def residual(self) -> Floats:
-        return self.data.y - self.synthetic
+    def __init__(self, fit: Eblup, data: AreaData, between: float | Floats, variance: float | Floats) -> None:
+        self.fit, self.data, self.between, self.variance = fit, data, between, variance
+        self.w = 1.0 / (between + data.psi)
+        self.gamma = between * self.w
+        self.rest = 1.0 - self.gamma
+        self.synthetic: Floats = fit.beta @ data.z
+        self.residual = data.y - self.synthetic
 
     @property
     def estimate(self) -> Floats:
-        return self.synthetic + self.gamma * self.residual
+        return self.data.back(self.synthetic + self.gamma * self.residual)
+
+    @property
+    def shared_error(self) -> Floats:
+        """p × areas: the part of each area's error that comes from β, in independent standard terms."""
+        spread = self.fit.root.T @ self.data.z
+        spread *= self.rest
+        return self.data.back(spread)
 
     @property
     def g1(self) -> Floats:
         """The error with β and σ² known: γψ."""
-        return self.fit.sigma2 * self.rest
+        return self.data.diagonal(self.between * self.rest)
 
     @property
     def g2(self) -> Floats:
         """The error from estimating β."""
-        return self.rest**2 * self.synthetic_variance
+        shared = self.shared_error
+        squares: Floats = np.einsum("ji,ji->i", shared, shared)
+        return squares
 
     @property
     def g3(self) -> Floats:
         """The error from estimating σ²: ψ²/(σ² + ψ)³ times the variance of that estimate."""
-        return self.rest**2 * self.w * self.fit.variance
+        return self.data.diagonal(self.rest * self.rest * self.w * self.variance)
+
+    @property
+    def departure(self) -> float | Floats:
+        """The squared distance from the best linear predictor, for predictors that are not linear."""
+        return 0.0
 
 
-def fit_eblup(data: AreaData, method: Method) -> Eblup:
-    """Estimate σ² and β."""
+def fit_eblup(data: AreaData, method: Method, *, likelihood: bool = True) -> Eblup:
+    """Estimate σ² and β. Replicates save time by leaving the `likelihood` out."""
     kernel = kernels.fay_herriot
     p, m = len(data.z), int(np.count_nonzero(data.sampled))
     if method == "adjusted" and m <= p + 2:
-        raise DataError(
-            f"method='adjusted' needs at least {p + 3} sampled areas for this model; there are {m}."
-        )
+        raise DataError(f"method='adjusted' needs at least {p + 3} sampled areas here; there are {m}.")
     rows, small = kernel.workspace(data.z)
     sigma2, iterations, at_zero = kernel.fit(data.z, data.y, data.psi, KERNEL_CODE[method], rows, small)
     if math.isnan(sigma2):
@@ -106,15 +137,24 @@ def fit_eblup(data: AreaData, method: Method) -> Eblup:
             f"The variance of the area effects could not be estimated by {method!r}. Look for variances or "
             "scales that differ by many orders of magnitude, and for covariates that are nearly collinear."
         )
-    w, root = rows[0], small[0].copy()
-    log_likelihood = kernel.log_likelihood(sigma2, kernel.ML, rows, small) - 0.5 * m * math.log(2 * math.pi)
-    if data.b is not None:
-        log_likelihood -= float(np.log(data.b[data.sampled]).sum())
-    variance, bias = _sampling_error(method, sigma2, data, w, root, m)
-    return Eblup(sigma2, small[2, 0].copy(), root, variance, bias, at_zero, log_likelihood, iterations)
+    w, root, value = rows[0], small[0].copy(), math.nan
+    if likelihood:
+        value = kernel.log_likelihood(sigma2, kernel.ML, rows, small) - 0.5 * m * math.log(2 * math.pi)
+        if data.b is not None:
+            value -= float(np.log(data.b[data.sampled]).sum())
+    variance, bias = sampling_error(method, sigma2, data, w, root, m)
+    return Eblup(sigma2, small[2, 0].copy(), root, variance, bias, at_zero, value, iterations)
 
 
-def _sampling_error(
+def fit_given(data: AreaData, sigma2: float) -> Eblup:
+    """The fit with σ² known."""
+    kernel = kernels.fay_herriot
+    rows, small = kernel.workspace(data.z)
+    kernel.scoring_step(data.z, data.y, data.psi, sigma2, KERNEL_CODE["ml"], 0, rows, small)
+    return Eblup(sigma2, small[2, 0], small[0], 0.0, 0.0, sigma2 == 0, math.nan, 0)
+
+
+def sampling_error(
     method: Method, sigma2: float, data: AreaData, w: Floats, root: Floats, m: int
 ) -> tuple[float, float]:
     """The asymptotic variance and bias of the estimator of σ² (Datta and Lahiri 2000; Datta, Rao and

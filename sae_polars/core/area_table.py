@@ -43,7 +43,7 @@ class AreaTable:
     """Which columns of an area table a verb reads, and which it writes.
 
     `observed` are the survey's numbers by option name (`y`, `variance`), null where unsampled. `known` are
-    positive numbers that every area has (`scale`).
+    numbers that every area has (`scale`); they are positive unless `signed` names them.
     """
 
     domain: tuple[str, ...]
@@ -54,6 +54,7 @@ class AreaTable:
     intercept: bool
     extras: tuple[str, ...]
     level: float
+    signed: tuple[str, ...] = ()
 
     @classmethod
     def bind(
@@ -64,6 +65,7 @@ class AreaTable:
         over: Names | None,
         observed: Mapping[str, Column],
         known: Mapping[str, Column | None] | None = None,
+        finite: Mapping[str, Column] | None = None,
         x: Columns | None = None,
         intercept: bool = True,
         extras: Sequence[str] = (),
@@ -77,13 +79,14 @@ class AreaTable:
             {option: term(value, schema, option) for option, value in observed.items()},
             {
                 option: term(value, schema, option)
-                for option, value in (known or {}).items()
+                for option, value in {**(known or {}), **(finite or {})}.items()
                 if value is not None
             },
             covariates(x, schema, intercept),
             intercept,
             tuple(extras),
             confidence(level),
+            tuple(finite or ()),
         )
 
     def schema(self, given: pl.Schema) -> pl.Schema:
@@ -118,13 +121,17 @@ class AreaTable:
         matrix = numeric.matrix(table)
         if (
             any(np.isinf(values[option]).any() for option in self.observed)
-            or not all((np.isfinite(values[option]) & (values[option] > 0)).all() for option in self.known)
+            or not all(np.isfinite(values[option]).all() for option in self.known)
+            or any(values[option].min() <= 0 for option in self.known if option not in self.signed)
             or not np.isfinite(matrix).all()
             or any(item.read(table).null_count() for item in self.x if item.categorical)
         ):
             checks = [
                 *map(rules.not_infinite, self.observed.values()),
-                *map(rules.positive, self.known.values()),
+                *(
+                    (rules.complete if option in self.signed else rules.positive)(item)
+                    for option, item in self.known.items()
+                ),
             ]
             rules.enforce(table, [*checks, *map(rules.complete, self.x)], keys if self.domain else ())
         text = {item.name: item.read(table).cast(pl.String) for item in self.x if item.categorical}

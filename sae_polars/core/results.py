@@ -26,6 +26,7 @@ SHRINKAGE = ("direct", "direct_mse", "synthetic", "gamma")
 COUNTS = ("n", "n_clusters")
 """Result columns that are Int64; all others but `note` are Float64."""
 
+NO_MSE = "no MSE was asked for"
 UNSAMPLED = "unsampled: predicted from the model"
 
 

@@ -1,0 +1,242 @@
+"""From an area table to a Fay-Herriot fit and back, under any of the verb's options."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Literal, TypeAlias, cast
+
+import numpy as np
+import polars as pl
+import scipy
+
+from sae_polars.area import eblup_mse, eblup_resampling
+from sae_polars.area.eblup import AreaData, Eblup, Estimator, Method, Shrinkage, fit_eblup
+from sae_polars.area.eblup_mse import ErrorEstimate
+from sae_polars.area.eblup_resampling import Resampling
+from sae_polars.area.measurement_error import Pairs, fit_ybarra_lohr, with_covariate_error
+from sae_polars.area.robust import fit_robust
+from sae_polars.area.sampling_covariance import decorrelate
+from sae_polars.area.selection import Criterion, select_covariates
+from sae_polars.area.transforms import Transform
+from sae_polars.core.area_table import AreaEstimates, AreaModel, Areas, Degenerate
+from sae_polars.core.errors import BoundaryWarning, DataError, warn
+from sae_polars.core.model import Likelihood, Part, Residuals, shared_cross_error
+from sae_polars.core.model_matrix import Basis, Coefficients
+from sae_polars.core.results import NO_MSE, Notes, normal_quantile
+from sae_polars.core.types import Floats, Ints, Mask
+
+AnyMethod: TypeAlias = Literal[Method, "robust", "ybarra_lohr"]
+Bootstrap: TypeAlias = Literal["bootstrap", "laird_louis", "butar_lahiri"]
+Mse: TypeAlias = Literal[
+    "analytic",
+    "area_specific",
+    "naive",
+    "naive_g1",
+    "kass_steffey",
+    "conditional",
+    "jackknife",
+    "jackknife_one_step",
+    Bootstrap,
+    "none",
+]
+
+
+@dataclass(frozen=True, eq=False)
+class Options:
+    """The checked options that shape the model."""
+
+    method: AnyMethod
+    mse: Mse
+    degenerate: Degenerate
+    transform: Transform | None
+    select: Criterion | None
+    tuning: float
+    x_variance: Pairs
+
+    def estimator(self, likelihood: bool) -> Estimator:
+        if self.method == "robust":
+            return partial(fit_robust, tuning=self.tuning)
+        if self.method == "ybarra_lohr":
+            return fit_ybarra_lohr
+        return partial(fit_eblup, method=self.method, likelihood=likelihood)
+
+    def usable(self, areas: Areas) -> tuple[Mask, Notes]:
+        """Which areas have a direct estimate that the model can use."""
+        counts = "n" in areas.values
+        sampled, notes = areas.direct(self.degenerate, variance="n" if counts else "variance")
+        if self.transform:
+            self.transform.check(areas, sampled, ends=counts)
+        return sampled, notes
+
+    def arrays(
+        self, areas: Areas, sampled: Mask, basis: Basis, z: Floats | None = None, *, strangers: bool = False
+    ) -> AreaData:
+        """The areas on the model's scale."""
+        y, psi = areas.values["y"], _direct_variance(areas)
+        if self.transform:
+            y, psi = self.transform.forward(y, psi)
+        if "n" in areas.values:
+            psi = 0.25 / np.where(sampled, areas.values["n"], 1.0)
+        z = basis.apply(areas.matrix(basis.coding)) if z is None else z
+        data = AreaData.of(z, y, psi, sampled, areas.values.get("scale"))
+        if self.x_variance:
+            return with_covariate_error(data, areas, basis, self.x_variance)
+        return decorrelate(data, areas, areas.sides["covariance"], strangers) if areas.sides else data
+
+
+def solve(areas: Areas, options: Options, resampling: Resampling) -> tuple[AreaEstimates, Part]:
+    """Fit one group."""
+    sampled, notes = options.usable(areas)
+    basis, z = areas.basis(sampled)
+    steps = None
+    if options.select:
+        arrays = partial(options.arrays, areas, sampled)
+        basis, steps = select_covariates(areas, basis.coding, sampled, arrays, options.select)
+    data = options.arrays(areas, sampled, basis, None if options.select else z)
+    fit = options.estimator(likelihood=True)(data)
+    if fit.at_zero:
+        warn(
+            "The variance of the area effects is estimated at zero, so the estimates rest on the regression "
+            "alone. method='adjusted' keeps it positive.",
+            BoundaryWarning,
+        )
+    model, found = FayHerriot(areas, options, basis, fit, steps), fit.shrink(data)
+    likelihood = Likelihood(fit.log_likelihood, len(fit.beta) + 1, int(np.count_nonzero(sampled)))
+    parameters = {"sigma2_v": 0.0 if fit.at_zero else fit.sigma2}
+    part = Part(model, parameters, None if math.isnan(likelihood.value) else likelihood, fit.iterations)
+    return model.publish(areas, found, _error(areas, found, options, resampling), notes), part
+
+
+def _error(areas: Areas, found: Shrinkage, options: Options, resampling: Resampling) -> ErrorEstimate:
+    mse, method = options.mse, cast(Method, options.method)
+    if mse in ("analytic", "area_specific", "none"):
+        return eblup_mse.second_order(found, area_specific=mse == "area_specific")
+    if mse in ("naive", "naive_g1"):
+        return ErrorEstimate(found.g1 + found.g2 if mse == "naive" else found.g1)
+    if mse == "kass_steffey":
+        return eblup_mse.kass_steffey(found)
+    if mse == "conditional":
+        return eblup_mse.conditional(found, method)
+    estimator = options.estimator(likelihood=False)
+    if mse in ("jackknife", "jackknife_one_step"):
+        _require_deletable(areas, found.data)
+        if mse == "jackknife":
+            return eblup_resampling.jackknife(found, estimator, resampling.executor)
+        return eblup_mse.one_step_jackknife(found, method)
+    if mse == "bootstrap":
+        return eblup_resampling.bootstrap(found, estimator, areas.key_order(), resampling, areas.layout.level)
+    run = eblup_resampling.laird_louis if mse == "laird_louis" else eblup_resampling.butar_lahiri
+    return run(found, estimator, areas.key_order(), resampling)
+
+
+def _require_deletable(areas: Areas, data: AreaData) -> None:
+    z = data.z * data.sampled
+    alone = (np.linalg.solve(z @ z.T, z) * z).sum(axis=0) > 1 - 1e-9
+    if alone.any() or data.sampled.sum() <= len(z) + 1:
+        raise DataError(
+            f"The model cannot be refitted without {areas.named(alone if alone.any() else data.sampled)}, as "
+            "the jackknife needs. Merge rare levels, use fewer covariates, or use mse='analytic'."
+        )
+
+
+def _direct_variance(areas: Areas) -> Floats:
+    if "n" not in areas.values:
+        return areas.values["variance"]
+    y, n = areas.values["y"], areas.values["n"]
+    return y * (1 - y) / np.where(n > 0, n, np.nan)
+
+
+@dataclass(frozen=True, eq=False)
+class FayHerriot(AreaModel):
+    """A fitted group. Predictions for another table carry the analytic MSE."""
+
+    options: Options
+    basis: Basis
+    fit: Eblup
+    selection: pl.DataFrame | None
+
+    def estimate(self, areas: Areas) -> AreaEstimates:
+        found, notes = self._shrink(areas)
+        return self.publish(areas, found, eblup_mse.second_order(found), notes)
+
+    def publish(self, areas: Areas, found: Shrinkage, error: ErrorEstimate, notes: Notes) -> AreaEstimates:
+        """The result columns, on the estimates' own scale."""
+        data, transform = found.data, self.options.transform
+        estimate, mse, synthetic = found.estimate, error.mse, data.back(found.synthetic)
+        reach = error.reach
+        if data.b is not None:
+            estimate, mse, synthetic = estimate * data.b, mse * data.b**2, synthetic * data.b
+            reach = reach and (reach[0] * data.b, reach[1] * data.b)
+        columns = {
+            "estimate": estimate,
+            "mse": mse,
+            "synthetic": synthetic,
+            "gamma": data.diagonal(found.gamma),
+        }
+        if transform and not reach:
+            margin = normal_quantile(areas.layout.level) * np.sqrt(mse)
+            reach = (-margin, margin)
+        if reach:
+            columns["lower"], columns["upper"] = estimate + reach[0], estimate + reach[1]
+        if transform:
+            # The bias correction always uses the analytic MSE, so that mse= never changes an estimate.
+            analytic = eblup_mse.second_order(found).mse * self._scale(data) ** 2
+            columns["estimate"], spread = transform.moments(estimate, analytic)
+            columns["mse"] = spread if np.array_equal(mse, analytic) else transform.moments(estimate, mse)[1]
+            prior = (
+                self.fit.sigma2 + ((self.fit.root.T @ data.back(data.z)) ** 2).sum(axis=0)
+            ) * self._scale(data) ** 2
+            columns["synthetic"] = transform.moments(synthetic, prior)[0]
+            columns |= {end: transform.inverse(columns[end]) for end in ("lower", "upper")}
+        if self.options.mse == "none":
+            columns |= dict.fromkeys(("mse", "lower", "upper"), np.full(len(areas), np.nan))
+            notes = {**notes, NO_MSE: np.ones(len(areas), bool)}
+        elif error.notes:
+            notes = {**notes, **error.notes}
+        columns["direct"], columns["direct_mse"] = areas.values["y"], _direct_variance(areas)
+        return AreaEstimates(columns, notes)
+
+    def coefficients(self) -> Coefficients:
+        return self.basis.coefficients(self.fit.beta, self.fit.root @ self.fit.root.T)
+
+    def tables(self) -> dict[str, pl.DataFrame]:
+        found, _ = self._shrink(self.areas)
+        terms = {name: getattr(found, name) * self._scale(found.data) ** 2 for name in ("g1", "g2", "g3")}
+        tables = {"mse_terms": self.areas.keys.with_columns(**terms)}
+        return tables if self.selection is None else {**tables, "selection": self.selection}
+
+    def residuals(self) -> Residuals:
+        found, _ = self._shrink(self.areas)
+        data = found.data
+        # Studentised by the diagonal of P = V⁻¹ - V⁻¹ZQZ'V⁻¹, which is w(1 - leverage) for independent errors.
+        weight = np.where(data.sampled, data.diagonal(found.w), np.nan)
+        leverage = (data.back(self.fit.root.T @ data.z * found.w) ** 2).sum(axis=0) / weight
+        free = np.where(leverage < 1 - 1e-9, 1 - leverage, np.nan)
+        residual = data.back(found.w * found.residual) / np.sqrt(weight * free)
+        return Residuals(residual, residual, leverage, residual**2 * leverage / (free * len(self.fit.beta)))
+
+    def cross_error(self, weights: Floats, region: Ints, regions: int) -> Floats:
+        found, _ = self._shrink(self.areas)
+        data = found.data
+        weights = weights * self._scale(data)
+        if self.options.transform:
+            weights = weights * self.options.transform.slope(found.estimate * self._scale(data))
+        total = shared_cross_error(found.shared_error.T, weights, region, regions)
+        if data.rotation is not None:
+            inside = np.flatnonzero(region >= 0)
+            members = scipy.sparse.csr_array(
+                (weights[inside], (region[inside], inside)), (regions, len(region))
+            )
+            total += (members @ data.rotation).power(2) @ (found.between * found.rest) - members.power(
+                2
+            ) @ found.g1
+        return total
+
+    def _shrink(self, areas: Areas) -> tuple[Shrinkage, Notes]:
+        sampled, notes = self.options.usable(areas)
+        linked = replace(areas, sides=self.areas.sides)
+        return self.fit.shrink(self.options.arrays(linked, sampled, self.basis, strangers=True)), notes
+
+    @staticmethod
+    def _scale(data: AreaData) -> float | Floats:
+        return 1.0 if data.b is None else data.b
