@@ -19,6 +19,8 @@ class Case:
     label: str = ""
     # True if the result has the input's rows; False if it has one row a domain, sorted by key.
     keeps_rows: bool = True
+    # How many consecutive result rows each input row gives, where it gives one for each outcome.
+    outcomes: int = 1
     # False for verbs that give weights or covariate means rather than estimates.
     standard: bool = True
     # Columns that may be shifted by 1e6 and rescaled, in the frame and in side tables, to no effect.

@@ -4,6 +4,7 @@ import inspect
 import pickle
 from dataclasses import FrozenInstanceError
 
+import numpy as np
 import polars as pl
 import polars.selectors as cs
 import pytest
@@ -155,7 +156,10 @@ def test_rows_and_keys(case):
     result, domain = expected(case), domain_of(case)
     if case.keeps_rows:
         kept = [name for name in case.frame.columns if name not in [*RESULT, "note", "gamma", "synthetic"]]
-        assert_frame_equal(result.select(kept), case.frame.select(kept))
+        if case.outcomes > 1:
+            kept = [name for name in kept if name in result.columns]
+        repeated = case.frame[np.arange(case.frame.height).repeat(case.outcomes)]
+        assert_frame_equal(result.select(kept), repeated.select(kept))
     else:
         keys = result.select(domain).unique(maintain_order=True)
         assert_frame_equal(keys, keys.sort(domain))
@@ -166,7 +170,7 @@ def test_rows_and_keys(case):
 def test_row_order_does_not_matter(case):
     result = run(case, tables=lambda table: table.reverse())
     if case.keeps_rows:
-        result = result.reverse()
+        result = result[np.arange(result.height).reshape(-1, case.outcomes)[::-1].ravel()]
     same(case, result, expected(case), slack=10)
 
 
