@@ -10,7 +10,7 @@ from sae_polars.core.fit import Fit
 from sae_polars.core.model import Part
 from sae_polars.core.results import RESULT
 from sae_polars.core.types import Ints
-from sae_polars.publish.regions import long_keys
+from sae_polars.publish.regions import LONG, long_keys
 
 
 def has_estimates(fit: Fit) -> bool:
@@ -37,7 +37,7 @@ def parts_of(fit: Fit) -> Iterator[tuple[Part, Ints]]:
 
 def periods_of(fit: Fit) -> tuple[str, ...]:
     """The time column of a panel model, whose periods are never added up or pooled."""
-    return fit.domain[-1:] if fit.verb == "rao_yu" else ()
+    return tuple(name for name in fit.domain if name not in LONG)[-1:] if fit.verb == "rao_yu" else ()
 
 
 def quantities_of(fit: Fit) -> tuple[str, ...]:
