@@ -7,7 +7,6 @@ from typing import ClassVar, Literal, TypeAlias, TypeVar
 
 import numpy as np
 import polars as pl
-import polars.selectors as cs
 
 from sae_polars.core import rules
 from sae_polars.core.arguments import confidence, domain_and_over, key_names, schema_of
@@ -216,8 +215,7 @@ class Areas:
         """The rows sorted by key (or by their numbers), so that random draws do not depend on row order."""
         if not self.layout.domain:
             return np.lexsort((*self._numeric.T, *self.values.values()))
-        keys = self.keys.cast({cs.categorical(): pl.String})
-        return keys.select(pl.arg_sort_by(pl.all())).to_series().to_numpy().astype(np.int64)
+        return self.keys.select(pl.arg_sort_by(self.layout.domain)).to_series().to_numpy().astype(np.int64)
 
     def named(self, rows: Mask) -> str:
         """Some of the areas, for a message."""
