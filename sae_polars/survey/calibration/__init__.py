@@ -1,3 +1,5 @@
 """Weights that reproduce known totals."""
 
-__all__: list[str] = []
+from sae_polars.survey.calibration.verbs import calibrate, poststratify, rake
+
+__all__ = ["calibrate", "poststratify", "rake"]
