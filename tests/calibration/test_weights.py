@@ -12,7 +12,7 @@ import sae_polars as sae
 from tests.calibration.shared import MARGINS, SAMPLE, SCHOOLS, artificial, assert_met, counts, weights
 
 R = pl.read_csv(Path(__file__).parents[1] / "reference" / "calibration.csv", infer_schema_length=None)
-BOUNDS = (0.65, 1.6)
+BOUNDS = (0.66, 1.5)
 
 
 @pytest.mark.parametrize(
@@ -22,7 +22,7 @@ BOUNDS = (0.65, 1.6)
         ("raking", {"method": "raking"}),
         ("logit", {"method": "logit", "bounds": BOUNDS}),
         ("truncated", {"method": "truncated", "bounds": BOUNDS}),
-        ("bounded_raking", {"method": "raking", "bounds": BOUNDS}),
+        ("bounded_raking", {"method": "raking", "bounds": (0.69, 1.8)}),
         ("household_linear", {"cluster": "district"}),
         ("household_raking", {"method": "raking", "cluster": "district"}),
     ],

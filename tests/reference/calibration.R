@@ -7,14 +7,14 @@ formula <- ~ type + met_target + meals
 totals <- colSums(model.matrix(formula, schools))
 design <- svydesign(~district, weights = ~weight, data = sample)
 fitted <- function(...) weights(calibrate(design, formula, totals, epsilon = 1e-12, maxit = 500, ...))
-bounds <- c(0.65, 1.6)
+bounds <- c(0.66, 1.5)
 
 found <- data.frame(
   linear = fitted(),
   raking = fitted(calfun = "raking"),
   logit = fitted(calfun = "logit", bounds = bounds),
   truncated = fitted(bounds = bounds),
-  bounded_raking = fitted(calfun = "raking", bounds = bounds),
+  bounded_raking = fitted(calfun = "raking", bounds = c(0.69, 1.8)),
   household_linear = fitted(aggregate.stage = 1),
   household_raking = fitted(calfun = "raking", aggregate.stage = 1),
   rake = weights(rake(
