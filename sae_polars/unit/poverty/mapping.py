@@ -1,0 +1,312 @@
+"""From a fitted unit-level model and a census to the table of areas, with its bootstrap MSE."""
+
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Literal, TypeAlias
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from sae_polars.core.arguments import choice, unused, whole_number
+from sae_polars.core.errors import ArgumentError, ConvergenceError, listing, warn
+from sae_polars.core.fit import Fit
+from sae_polars.core.model import Model, Part, Residuals, shared_cross_error
+from sae_polars.core.model_matrix import Basis, Coefficients
+from sae_polars.core.replicates import MOST_REPLICATES, run_replicates
+from sae_polars.core.results import UNSAMPLED, normal_quantile, result_frame, result_schema
+from sae_polars.core.types import Floats, Frame, Ints
+from sae_polars.unit.poverty.census import Census, Layout, Translation
+from sae_polars.unit.poverty.sums import Expectations, Law, sum_census
+from sae_polars.unit.poverty.survey import SampledUnits, Survey
+from sae_polars.unit.poverty.territory import GEOGRAPHY, Territory, territories
+
+Mse: TypeAlias = Literal["none", "bootstrap"]
+Replicate: TypeAlias = Callable[[Translation, Ints, np.random.Generator], tuple[Law, Law] | None]
+"""One bootstrap replicate: the refit's law and the true one, or None if the refit failed. It must pickle."""
+
+_EXTRAS = ("n", "size")
+_REPLICATES, _BATCH = 200, 10
+# How many numbers one pass over the census may hold for its replicates, and a fit may keep of their errors.
+_PASS_VALUES, _KEPT_ERRORS = 2**24, 25_000_000
+
+_NO_MSE = "no MSE was computed: fit with mse='bootstrap'"
+_EMPTY = "every count of this area is zero"
+_UNDEFINED = "the indicator has no finite value in some simulated populations"
+_NO_EFFECTS = "the area variance is estimated at zero, so the MSE may be too small"
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """A census, and who reads it."""
+
+    frame: Frame
+    layout: Layout
+    executor: Executor | None
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """Some replicates of one group, numbered from `first`. Number 0, without a truth, is the estimate."""
+
+    territory: Territory
+    first: int
+    estimates: Sequence[Law]
+    truths: Sequence[Law] = ()
+
+    @property
+    def layers(self) -> int:
+        """A block's answer is by area, layer and indicator. As in `Expectations`, each replicate has a
+        layer, which holds its error if there are truths; a last layer then has the truths' variance."""
+        return len(self.estimates) + bool(self.truths)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class CensusModel(Model):
+    """What `ebp` and `logistic_mixed` keep. `effects` and `standardised` follow the sampled `domains`.
+
+    `row_domain` (a position in `domains`, or -1) and `errors` follow the rows of the estimates.
+    """
+
+    census: Census
+    level: float
+    basis: Basis
+    regression: Coefficients
+    at_zero: bool
+    domains: pl.DataFrame
+    n: Floats
+    effects: dict[str, Floats]
+    standardised: Residuals
+    row_domain: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
+    errors: NDArray[np.float32] | None = None
+
+    def law(self, translation: Translation, position: Ints) -> Law:
+        """Given the sample, for domains at these positions in it; -1 is an unsampled one."""
+        raise NotImplementedError
+
+    def evaluate(self, source: Source, blocks: Sequence[Block]) -> list[Floats]:
+        """Each block's answer."""
+        return expectations(source, blocks, 1)
+
+    def labels(self) -> pl.DataFrame:
+        """The columns that tell the indicators apart, if there can be several."""
+        return pl.DataFrame()
+
+    def limits(self) -> Floats:
+        """Each indicator's least and greatest possible value."""
+        return np.array([[0.0, 1.0]])
+
+    def coefficients(self) -> Coefficients:
+        return self.regression
+
+    def tables(self) -> dict[str, pl.DataFrame]:
+        columns = [pl.Series("n", self.n).round().cast(pl.Int64), *pl.DataFrame(self.effects)]
+        return {"effects": self.domains.hstack(columns)}
+
+    def residuals(self) -> Residuals:
+        found = self.standardised
+        effect = None if found.effect is None else np.append(found.effect, np.nan)[self.row_domain]
+        return Residuals(np.append(found.residual, np.nan)[self.row_domain], effect, unit=found.unit)
+
+    def cross_error(self, weights: Floats, region: Ints, regions: int) -> Floats | None:
+        if self.errors is None:
+            return None
+        shared = self.errors.astype(np.float64) / np.sqrt(self.errors.shape[1])
+        return shared_cross_error(shared, weights, region, regions)
+
+    def predicted_schema(self, schema: pl.Schema) -> pl.Schema:
+        return table_schema(self.census.for_table(schema), schema, self.labels().schema)
+
+    def predict(self, new: Frame) -> pl.DataFrame:
+        layout = self.census.for_table(new.collect_schema()).layout(new, None, self.counts_whole)
+        job = _Job.of(self, layout, Territory.of(layout, 0, layout.cells.height), quiet=True)
+        job.take(block := job.block(), self.evaluate(Source(new, layout, None), [block])[0])
+        return job.table()
+
+    @property
+    def counts_whole(self) -> bool:
+        """Whether the census's counts must be whole numbers."""
+        return False
+
+
+def check_replicates(mse: Mse, replicates: int | None) -> int:
+    """The number of bootstrap replicates; 0 for none."""
+    choice("mse", mse, Mse)
+    if mse == "none":
+        unused("without mse='bootstrap'", replicates=replicates)
+        return 0
+    return _REPLICATES if replicates is None else whole_number("replicates", replicates, 2, MOST_REPLICATES)
+
+
+def table_schema(census: Census, schema: pl.Schema, labels: pl.Schema, over: Sequence[str] = ()) -> pl.Schema:
+    """The result's columns after those of `over`."""
+    outputs = {**({GEOGRAPHY: pl.String()} if census.geographies else {}), **labels, **result_schema(_EXTRAS)}
+    clashes = [key for key in (*over, *census.places) if key in (*outputs, "effect", "effect_se")]
+    if clashes:
+        raise ArgumentError(f"Key column {listing(clashes)} has the name of a result column. Rename it.")
+    return pl.Schema({**census.key_schema(schema), **outputs})
+
+
+def expectations(source: Source, blocks: Sequence[Block], indicators: int) -> list[Floats]:
+    """Each block's answer for the indicators that are means over people."""
+    summands = [
+        Expectations(item.territory.first, item.territory.domain, indicators, item.estimates, item.truths)
+        for item in blocks
+    ]
+    answers = sum_census(source.frame, source.layout, summands, source.executor)
+    for index, block in enumerate(blocks):
+        mass = np.where(block.territory.mass > 0, block.territory.mass, np.nan)
+        answers[index] = block.territory.add_up(answers[index]) / mass[:, None, None]
+        if block.truths:
+            answers[index][:, -1] /= mass[:, None]
+    return answers
+
+
+@dataclass(frozen=True, eq=False)
+class Call:
+    """One call of a verb. `solve` fits a group's sample; the `Part`'s model is a `CensusModel`."""
+
+    verb: str
+    method: str
+    survey: Survey
+    census: Census
+    solve: Callable[[SampledUnits], tuple[Part, Replicate]]
+    replicates: int
+    seed: int
+    executor: Executor | None
+
+    def run(self, frame: Frame, census: Frame) -> Fit:
+        groups, tables = self.survey.read(frame)
+        solved = groups.each(lambda index: self.solve(self.survey.units(tables[index])))
+        models = [part.model for part, _ in solved if isinstance(part.model, CensusModel)]
+        layout = self.census.layout(census, self.executor, models[0].counts_whole)
+        found = territories(layout, groups)
+        jobs = groups.each(lambda index: _Job.of(models[index], layout, found[index]))
+        kept = sum(job.rows for job in jobs) * self.replicates <= _KEPT_ERRORS
+        source = Source(census, layout, self.executor)
+        for waiting in self._passes(jobs, [replicate for _, replicate in solved]):
+            answers = models[0].evaluate(source, [block for _, block in waiting])
+            while waiting:
+                job, block = waiting.pop(0)
+                job.take(block, answers.pop(0), kept)
+        groups.each(lambda index: _require_replicates(jobs[index].replicates, self.replicates))
+        estimates, stacked = groups.stack([job.table() for job in jobs])
+        parts = [replace(part, model=job.finished()) for (part, _), job in zip(solved, jobs, strict=True)]
+        return Fit(self.verb, self.method, self.census.places, estimates, stacked, parts)
+
+    def _passes(
+        self, jobs: Sequence["_Job"], replicates: Sequence[Replicate]
+    ) -> Iterator[list[tuple["_Job", Block]]]:
+        """The blocks of all groups, as many at a time as one pass over the census has room for."""
+        waiting, held = [], 0
+        for job, replicate in zip(jobs, replicates, strict=True):
+            for block in self._blocks(job, replicate):
+                waiting.append((job, block))
+                held += block.layers * (len(job.territory.domain) * len(job.model.limits()) + job.law_values)
+                if held >= _PASS_VALUES:
+                    yield waiting
+                    waiting, held = [], 0
+        if waiting:
+            yield waiting
+
+    def _blocks(self, job: "_Job", replicate: Replicate) -> Iterator[Block]:
+        yield job.block()
+        if self.replicates:
+            work = partial(_draw, partial(replicate, job.translation, job.position))
+            batches = run_replicates(
+                work, self.replicates, seed=self.seed, batch=_BATCH, label="bootstrap", executor=self.executor
+            )
+            for index, pairs in enumerate(batches):
+                if pairs:
+                    yield Block(job.territory, 1 + index * _BATCH, *zip(*pairs, strict=True))
+
+
+def _draw(
+    replicate: Callable[[np.random.Generator], tuple[Law, Law] | None],
+    generator: np.random.Generator,
+    count: int,
+) -> list[tuple[Law, Law]]:
+    return [pair for pair in (replicate(generator) for _ in range(count)) if pair is not None]
+
+
+def _require_replicates(done: int, asked: int) -> None:
+    message = f"The model could not be refitted in {asked - done:,} of {asked:,} bootstrap replicates"
+    if done < 0.9 * asked:
+        raise ConvergenceError(f"{message}. The sample is too small for it: simplify it, or use mse='none'.")
+    if done < asked:
+        warn(f"{message}. The MSE rests on the others, and may be too small.")
+
+
+@dataclass(eq=False)
+class _Job:
+    """One group's estimates and squared errors, as the passes bring them in."""
+
+    model: CensusModel
+    territory: Territory
+    translation: Translation
+    position: Ints
+    estimate: Floats
+    squares: Floats
+    law_values: int = 0
+    replicates: int = 0
+    errors: list[NDArray[np.float32]] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, model: CensusModel, layout: Layout, territory: Territory, quiet: bool = False) -> "_Job":
+        position = territory.locate(model.domains, layout.census.name, quiet=quiet)
+        estimate, squares = np.zeros((2, territory.areas.height, len(model.limits())))
+        return cls(
+            model, territory, layout.translation(model.basis, territory.first), position, estimate, squares
+        )
+
+    @property
+    def rows(self) -> int:
+        return self.estimate.size
+
+    def block(self) -> Block:
+        law = self.model.law(self.translation, self.position)
+        self.law_values = 2 * sum(item.size for item in vars(law).values() if isinstance(item, np.ndarray))
+        return Block(self.territory, 0, [law])
+
+    def take(self, block: Block, answer: Floats, keep: bool = False) -> None:
+        if not block.truths:
+            self.estimate = answer[:, 0]
+            return
+        with np.errstate(over="ignore", invalid="ignore"):
+            self.squares += (answer[:, :-1] ** 2).sum(axis=1) + np.maximum(answer[:, -1], 0.0)
+            if keep:
+                self.errors.append(
+                    answer[:, :-1].transpose(0, 2, 1).reshape(self.rows, -1).astype(np.float32)
+                )
+        self.replicates += len(block.truths)
+
+    def finished(self) -> CensusModel:
+        row_domain = np.full(self.territory.areas.height, -1)
+        row_domain[self.territory.area[0]] = self.position[self.territory.domain]
+        errors = np.hstack(self.errors) if self.errors else None
+        return replace(self.model, row_domain=np.repeat(row_domain, self.estimate.shape[1]), errors=errors)
+
+    def table(self) -> pl.DataFrame:
+        territory, model = self.territory, self.model
+        areas, count = self.estimate.shape
+        area, indicator = np.repeat(np.arange(areas), count), np.tile(np.arange(count), areas)
+        low, high = model.limits()[indicator].T
+        estimate = np.where(np.isfinite(self.estimate), self.estimate, np.nan).ravel().clip(low, high)
+        mse = self.squares.ravel() / (self.replicates or np.nan)
+        mse[~np.isfinite(mse + estimate)] = np.nan
+        margin = normal_quantile(model.level) * np.sqrt(mse)
+        n, size = territory.by_area(np.append(model.n, 0.0)[self.position])[area], territory.mass[area]
+        columns = {"estimate": estimate, "mse": mse, "n": n.round(), "size": size}
+        columns |= {"lower": np.maximum(estimate - margin, low), "upper": np.minimum(estimate + margin, high)}
+        notes = {
+            UNSAMPLED: n == 0,
+            _EMPTY: size == 0,
+            _UNDEFINED: np.isnan(mse if self.replicates else estimate) & (size > 0),
+            _NO_EFFECTS: np.full(len(n), model.at_zero and self.replicates > 0),
+            _NO_MSE: np.full(len(n), not self.replicates),
+        }
+        labels = model.labels()
+        described = labels[indicator].get_columns() if labels.width else []
+        return territory.areas[area].hstack([*described, *result_frame(columns, notes, model.level, _EXTRAS)])
