@@ -17,6 +17,7 @@ FLOOR = 1e-9
 """σ² stays above this, so that outcomes which add up to a constant leave no singular matrix."""
 
 _MOST_STEPS = 50_000
+_WIDEST = 10.0  # No loading comes near this, since every outcome has a standard deviation of one.
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +57,10 @@ class RandomFactors:
         rest = np.eye(len(common)) - between @ w
         g3 = rest @ (w.reshape(len(w), -1) @ self.wobble).reshape(w.shape) @ rest.mT
         return Prediction(
-            self.centre + pull @ between, self.centre + pull @ common, rest @ between + 2 * g3, rest @ self.root
+            self.centre + pull @ between,
+            self.centre + pull @ common,
+            rest @ between + 2 * g3,
+            rest @ self.root,
         )
 
 
@@ -77,12 +81,16 @@ class FixedFactors:
         w = np.linalg.inv(direct.covariance + self.sigma2 * np.eye(size))
         # With σ² at zero from the first step, the algorithm ends at the plain projection.
         metric = np.eye(size)[None] if self.sigma2 <= FLOOR else w
-        scores = np.linalg.solve(axes.T @ metric @ axes, axes.T @ metric @ (direct.y - self.centre)[:, :, None])[:, :, 0]
+        scores = np.linalg.solve(
+            axes.T @ metric @ axes, axes.T @ metric @ (direct.y - self.centre)[:, :, None]
+        )[:, :, 0]
         smoothed = self.centre + np.where(sampled[:, None], scores @ axes.T, 0.0)
         estimate = smoothed + self.sigma2 * np.einsum("rjk,rk->rj", w, direct.y - smoothed)
         unsampled = (self.loadings @ self.loadings.T + self.sigma2 * np.eye(size)) * (1 + 1 / self.areas)
         own = np.where(sampled[:, None, None], self.sigma2 * direct.covariance @ w, unsampled)
-        return Prediction(np.where(sampled[:, None], estimate, smoothed), smoothed, own, np.zeros((len(w), size, 0)))
+        return Prediction(
+            np.where(sampled[:, None], estimate, smoothed), smoothed, own, np.zeros((len(w), size, 0))
+        )
 
 
 def fit_random_factors(direct: Direct, factors: int) -> RandomFactors:
@@ -107,23 +115,43 @@ def fit_random_factors(direct: Direct, factors: int) -> RandomFactors:
         weights = 1 / (values[-1] + variances)
         value = log_determinant - 2 * np.log(np.diag(root)).sum() + (pull * (direct.y - centre)).sum()
         slope = w.sum(axis=0) - np.tensordot(spread, spread, ((0, 2), (0, 2))) - pull.T @ pull
-        gradient = np.append(2 * slope @ loadings, np.trace(slope) - subspace * (weights @ weights) / weights.sum())
+        gradient = np.append(
+            2 * slope @ loadings, np.trace(slope) - subspace * (weights @ weights) / weights.sum()
+        )
         return (value + subspace * np.log(weights.mean())) / cells, gradient / cells
 
+    # The search runs on log(σ² + a typical variance), in which the deviance is close to quadratic.
+    typical = float(np.median(variances))
+
+    def natural(point: Floats) -> Floats:
+        return np.append(point[:-1], FLOOR + typical * np.expm1(point[-1]))
+
+    def objective(point: Floats) -> tuple[float, Floats]:
+        value, gradient = deviance(natural(point))
+        gradient[-1] *= typical * np.exp(point[-1])
+        return value, gradient
+
     centred = np.where(direct.sampled, direct.y - direct.y.sum(axis=0) / direct.sampled.sum(axis=0), 0.0)
-    _, singular, axes = np.linalg.svd(centred / np.sqrt(direct.sampled.any(axis=1).sum()), full_matrices=False)
-    start = np.append(axes[:factors].T * singular[:factors], max(np.mean(singular[factors:] ** 2) / 2, 1e-4))
+    _, singular, axes = np.linalg.svd(
+        centred / np.sqrt(direct.sampled.any(axis=1).sum()), full_matrices=False
+    )
+    start = np.append(
+        axes[:factors].T * singular[:factors], np.log1p(np.mean(singular[factors:] ** 2) / 2 / typical)
+    )
     found = scipy.optimize.minimize(
-        deviance,
+        objective,
         start,
         jac=True,
         method="L-BFGS-B",
-        bounds=[(None, None)] * (len(start) - 1) + [(FLOOR, None)],
+        bounds=[(-_WIDEST, _WIDEST)] * (len(start) - 1) + [(0.0, np.log1p(_WIDEST**2 / typical))],
         options={"ftol": 0.0, "gtol": 1e-10, "maxiter": 5_000, "maxcor": 40},
     )
-    loadings, w, _, root, centre = state(found.x)
-    sigma2 = float(found.x[-1])
-    steepest = max(np.abs(found.jac[:-1]).max() * np.sqrt(sigma2 + variances.min()), abs(found.jac[-1]) * sigma2)
+    loadings, w, _, root, centre = state(natural(found.x))
+    sigma2 = float(natural(found.x)[-1])
+    pressed = found.x[-1] == 0 and found.jac[-1] > 0
+    steepest = max(
+        np.abs(found.jac[:-1]).max() * np.sqrt(sigma2 + typical), 0 if pressed else abs(found.jac[-1])
+    )
     if steepest > 1e-5:
         raise ConvergenceError("The factor model did not converge. Try fewer factors.")
     axes, spread, _ = np.linalg.svd(loadings, full_matrices=False)
@@ -147,7 +175,9 @@ def fit_fixed_factors(direct: Direct, factors: int, spread: Floats) -> FixedFact
         if np.abs(current - previous).max() < 1e-11 or sigma2 == FLOOR:
             loadings = axes[:factors].T * singular[:factors] / np.sqrt(len(gap) - 1)
             return FixedFactors(centre, _signed(loadings), sigma2, step, len(gap))
-    raise ConvergenceError(f"Deville's algorithm did not converge in {_MOST_STEPS:,} steps. Use method='reml'.")
+    raise ConvergenceError(
+        f"Deville's algorithm did not converge in {_MOST_STEPS:,} steps. Use method='reml'."
+    )
 
 
 def precision(between: Floats, direct: Direct) -> tuple[Floats, float]:

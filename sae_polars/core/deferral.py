@@ -1,10 +1,17 @@
 """When data is read: the one place that defers work into a LazyFrame."""
 
+import io
 from collections.abc import Callable
+from contextvars import ContextVar
+from functools import partial
+from typing import Any
 
 import polars as pl
 
 from sae_polars.core.types import Frame
+
+_settling: ContextVar[list["_Deferred"] | None] = ContextVar("settling", default=None)
+_results: ContextVar[dict[int, pl.DataFrame] | None] = ContextVar("results", default=None)
 
 
 def collect(frame: Frame) -> pl.DataFrame:
@@ -19,10 +26,51 @@ def defer(compute: Callable[[], pl.DataFrame], schema: pl.Schema) -> pl.LazyFram
     a head) can change what is computed. Unlike `pl.defer`, it runs once when a query uses it twice.
     """
     return pl.LazyFrame({"start": [True]}).map_batches(
-        lambda _: compute(),
+        _Deferred(compute),
         schema=schema,
         predicate_pushdown=False,
         projection_pushdown=False,
         slice_pushdown=False,
         streamable=False,
     )
+
+
+def settled(frame: pl.LazyFrame) -> pl.LazyFrame:
+    """The same query with each deferred step computed now and held as a table.
+
+    A query that will run many times, or elsewhere, then does not repeat the fits before it.
+    """
+    if "OPAQUE_PYTHON" not in frame.explain(optimized=False):
+        return frame
+    # Serialising is Polars' one public way to visit the Python functions of a plan. The first visit only
+    # finds the steps, so that their errors are not raised from inside Polars.
+    steps: list[_Deferred] = []
+    token = _settling.set(steps)
+    try:
+        frame.serialize()
+    except (pl.exceptions.PolarsError, ImportError):
+        return frame
+    finally:
+        _settling.reset(token)
+    token = _results.set({id(step): step.compute() for step in dict.fromkeys(steps)})
+    try:
+        return pl.LazyFrame.deserialize(io.BytesIO(frame.serialize())) if steps else frame
+    finally:
+        _results.reset(token)
+
+
+class _Deferred:
+    """The function of a deferred node. While a query is being `settled` it pickles as its result."""
+
+    def __init__(self, compute: Callable[[], pl.DataFrame]) -> None:
+        self.compute = compute
+
+    def __call__(self, _: pl.DataFrame) -> pl.DataFrame:
+        return self.compute()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        steps, results = _settling.get(), _results.get()
+        if steps is not None:
+            steps.append(self)
+            return tuple, ()
+        return _Deferred, (self.compute if results is None else partial(collect, results[id(self)]),)

@@ -19,6 +19,7 @@ T = TypeVar("T")
 
 MOST_REPLICATES = 1_000_000
 _IN_FLIGHT_REMOTELY = 256
+_PATIENCE = 1.0  # Seconds before a progress bar appears.
 
 
 def check_seed(seed: int | None) -> int:
@@ -109,10 +110,10 @@ def _in_order(pool: Executor, tasks: Sequence[Callable[[], T]], ahead: int) -> G
 
 
 def _progress(stack: ExitStack, label: str, total: int) -> Callable[[int], Any]:
-    """A bar that appears after a second on a terminal or in a notebook, and never in a pipeline."""
+    """A bar that appears on a terminal or in a notebook, and never in a pipeline."""
     if "ipykernel" not in sys.modules and not (sys.stderr is not None and sys.stderr.isatty()):
         return lambda _: None
     from tqdm import tqdm
 
-    bar = stack.enter_context(tqdm(total=total, desc=label, delay=1.0, leave=False))
+    bar = stack.enter_context(tqdm(total=total, desc=label, delay=_PATIENCE, leave=False))
     return lambda size: bar.update(size)

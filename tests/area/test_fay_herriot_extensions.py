@@ -157,8 +157,18 @@ def test_measurement_error_solves_the_equations_of_ybarra_and_lohr():
     assert_allclose((x.T * w @ x - np.diag([0, w @ c, 0])) @ beta, x.T * w @ y, rtol=1e-8)
     assert residual @ residual / 57 == pytest.approx((between + psi).mean())
     assert_allclose(found.estimates["estimate"], y - psi * w * residual, rtol=1e-8)
-    jackknife = fit(frame, x_variance={"x1": "c"}, mse="jackknife").estimates["mse"]
-    assert_allclose(jackknife, found.estimates["mse"], rtol=0.15)
+
+
+def test_measurement_error_jackknife_is_made_of_separate_fits():
+    frame, options = noisy(25, 2), {"x_variance": {"x1": "c"}}
+    found = fit(frame, **options, mse="jackknife").estimates
+    want = g1 = found["gamma"] * frame["v"]
+    for row in range(25):
+        other = fit(unsample(frame, [row]), **options).predict(frame)
+        want = want + 24 / 25 * (
+            (other["estimate"] - found["estimate"]) ** 2 - other["gamma"] * frame["v"] + g1
+        )
+    assert_allclose(found["mse"], want, rtol=1e-7)
 
 
 def test_measurement_error_bias_and_coverage():
