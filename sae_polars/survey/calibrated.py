@@ -87,7 +87,7 @@ def read_calibration(
             "Take fewer outcomes a call, or calibrate replicate weights instead."
         )
     last = tree.stages[-1]
-    lookup = keys.hstack([pl.Series(_CELL, cell), pl.Series(_LEAF, tree.leaf)])
+    lookup = pl.DataFrame([*keys, pl.Series(_CELL, cell), pl.Series(_LEAF, tree.leaf)])
     centres = _centres(sampling, first_pass[-1]) if sampling.auxiliaries else ()
     row_factor = last.factor if last.parent is None else None
     task = _Task(lookup, levels, centres, tuple(variables), tree.leaf_group, row_factor, cells, width)

@@ -13,6 +13,7 @@ UNSAMPLED = "unsampled: no direct estimate"
 NO_ANSWER = "every sampled outcome is missing"
 NO_DENOMINATOR = "the denominator's total is zero"
 ONE_CLUSTER = "one cluster: no variance can be estimated"
+UNMOVED = "the replicates treat the domain as one cluster: no variance can be estimated"
 ONLY_LONELY = "only lonely strata: no variance to average"
 NO_FREEDOM = "no degrees of freedom: no interval"
 ENUMERATED = "every sampled unit was certain to be drawn: zero variance"
@@ -74,7 +75,8 @@ def describe(found: Ratios, level: float, *, total: bool = False) -> Estimates:
         UNSAMPLED: empty & (found.missing == 0),
         NO_ANSWER: empty & (found.missing > 0),
         NO_DENOMINATOR: ~empty & ~known,
-        ONE_CLUSTER: found.single,
+        ONE_CLUSTER: found.single & support.single,
+        UNMOVED: found.single & ~support.single,
         ONLY_LONELY: known & np.isnan(variance) & ~found.single,
         NO_FREEDOM: (variance > 0) & (support.freedom == 0),
         ENUMERATED: zero & support.enumerated,
