@@ -8,6 +8,7 @@ import polars as pl
 import polars.selectors as cs
 import pytest
 from polars.testing import assert_frame_equal
+from scipy.special import stdtrit
 
 import sae_polars as sae
 from sae_polars.core import reduction
@@ -184,7 +185,8 @@ def test_intervals_of_rates_stay_between_0_and_1():
         ("y", {"statistic": "poverty_gap", "threshold": 28}),
     ]:
         got = rare.sae.direct(y, domain="area", design=CLUSTERED, **options).drop_nulls("lower")
-        assert (got["estimate"] - 2 * got["se"]).min() < 0 or (got["estimate"] + 2 * got["se"]).max() > 1
+        student = got["se"] * stdtrit(got["degrees_of_freedom"].to_numpy(), 0.975)
+        assert (got["estimate"] - student).min() < 0 or (got["estimate"] + student).max() > 1
         assert 0 <= got["lower"].min() < got["upper"].max() <= 1
 
 
