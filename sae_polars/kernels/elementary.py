@@ -15,7 +15,7 @@ K = TypeVar("K", bound=Callable[..., Any])
 
 _LOG2_HIGH, _LOG2_LOW = 0.6931471803691238, 1.9082149292705877e-10
 _EXP = tuple(1 / math.factorial(k) for k in range(13, -1, -1))
-_ATANH = tuple(2 / k for k in range(21, 0, -2))
+_ATANH = tuple(2 / k for k in range(27, 0, -2))
 _SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
 
 # The Chebyshev approximation of (x + 5) Φ(-x) exp(x²/2) on x ≥ 0, in falling powers of (x - 5)/(x + 5).
@@ -51,15 +51,19 @@ def inlined(function: K) -> K:
 
 
 @inlined
+def _seven(total: float, x: float, c: tuple[float, ...]) -> float:
+    """Seven steps of Horner's rule. Written as a loop, they would stop the caller's loop from vectorising."""
+    return ((((((total * x + c[0]) * x + c[1]) * x + c[2]) * x + c[3]) * x + c[4]) * x + c[5]) * x + c[6]
+
+
+@inlined
 def exp(x: float) -> float:
     """eˣ, with x held within ±700 so that the result is never zero or infinite."""
     x = x if x > -700.0 else -700.0
     x = x if x < 700.0 else 700.0
     k = np.floor(x * 1.4426950408889634 + 0.5)
     r = (x - k * _LOG2_HIGH) - k * _LOG2_LOW
-    total = 0.0
-    for coefficient in _EXP:
-        total = total * r + coefficient
+    total = _seven(_seven(0.0, r, _EXP[:7]), r, _EXP[7:])
     power: float = np.int64((np.int32(k) + 1023) << 52).view(np.float64)
     return total * power
 
@@ -71,9 +75,7 @@ def log(x: float) -> float:
     k = (bits - _SQRT_HALF_BITS) >> 52
     mantissa: float = np.int64(bits - (k << 52)).view(np.float64)
     s = (mantissa - 1.0) / (mantissa + 1.0)
-    total = 0.0
-    for coefficient in _ATANH:
-        total = total * (s * s) + coefficient
+    total = _seven(_seven(0.0, s * s, _ATANH[:7]), s * s, _ATANH[7:])
     return float(np.int32(k)) * 0.6931471805599453 + s * total
 
 
@@ -83,9 +85,7 @@ def normal_cdf(x: float) -> float:
     size = abs(x)
     inverse = 1.0 / (size + 5.0)
     t = (size - 5.0) * inverse
-    total = 0.0
-    for coefficient in _TAIL:
-        total = total * t + coefficient
+    total = _seven(_seven(_seven(0.0, t, _TAIL[:7]), t, _TAIL[7:14]), t, _TAIL[14:])
     tail = total * inverse * exp(-0.5 * x * x)
     tail = tail if size < 37.0 else 0.0
     return tail if x < 0.0 else 1.0 - tail
