@@ -3,7 +3,7 @@
 import html
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from types import MappingProxyType
 from typing import Any, Self
@@ -37,6 +37,8 @@ class Fit(Publishable):
         The key columns of `estimates`, without those of `over`.
     warnings
         The text of each warning that the fit gave.
+    options
+        The options of the call, defaults included, as numbers and text. Tables and None are left out.
     """
 
     verb: str
@@ -46,6 +48,7 @@ class Fit(Publishable):
     _groups: Groups
     _parts: Sequence[Part]
     warnings: tuple[str, ...] = ()
+    options: Mapping[str, str | float | bool] = field(default_factory=dict, kw_only=True)
 
     @cached_property
     def estimates(self) -> pl.DataFrame:
@@ -143,7 +146,7 @@ class Fit(Publishable):
 
     def __getstate__(self) -> dict[str, Any]:
         state = {item.name: getattr(self, item.name) for item in fields(self)}
-        return {**state, "_estimates": self.estimates, "format": STORED_FORMAT}
+        return {**state, "_estimates": self.estimates, "_parts": list(self._parts), "format": STORED_FORMAT}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if state["format"] > STORED_FORMAT:

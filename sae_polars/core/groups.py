@@ -90,9 +90,13 @@ class Groups:
                 while held:
                     warned.setdefault(held.pop(0), []).append(index)
         for (message, category), indexes in warned.items():
-            where = f"{listing(self.over)} {key_listing(self.keys[indexes])}"
-            warn(f"In {counted(len(indexes), 'group')} ({where}): {message}", category)
+            self.warn(indexes, message, category)
         return results
+
+    def warn(self, indexes: Sequence[int], message: str, category: type[SaeWarning]) -> None:
+        """One warning for several groups."""
+        where = f"{listing(self.over)} {key_listing(self.keys[indexes])}"
+        warn(f"In {counted(len(indexes), 'group')} ({where}): {message}", category)
 
     def stack(self, frames: Sequence[pl.DataFrame]) -> tuple[pl.DataFrame, "Groups"]:
         """One result frame a group, stacked behind the `over` columns, with the groups of that table."""

@@ -21,9 +21,13 @@ def require_keys(table: pl.DataFrame, keys: Sequence[str], name: str = "", remed
     columns = [table.get_column(key) for key in keys]
     if any(column.null_count() or (column.dtype.is_float() and column.is_nan().any()) for column in columns):
         enforce(table, [present(column.name, column.dtype) for column in columns], table=name)
-    distinct = columns[0].n_unique() if len(columns) == 1 else pl.DataFrame(columns).n_unique()
-    if distinct < table.height:
-        found = pl.DataFrame(columns)
+    found = pl.DataFrame(columns)
+    if len(columns) == 1:
+        distinct = columns[0].n_unique() == table.height
+    else:
+        hashes = np.sort(found.hash_rows().to_numpy())
+        distinct = bool((hashes[1:] != hashes[:-1]).all()) or found.n_unique() == table.height
+    if not distinct:
         repeated = found.filter(found.is_duplicated()).unique().sort(keys)
         raise DataError(
             f"In {name or 'the frame'}, {counted(repeated.height, 'key')} of {listing(keys)} "

@@ -39,12 +39,17 @@ def map_partitions(
     return run_tasks(tasks, label="files", executor=executor)
 
 
+def in_memory(rows: pl.LazyFrame) -> bool:
+    """Whether a query reads no file."""
+    return " SCAN " not in rows.explain(optimized=False)
+
+
 def split(rows: pl.LazyFrame) -> list[pl.LazyFrame]:
     """The parts of a frame. They depend on the frame alone, never on the number of workers."""
-    plan = rows.explain()
-    if " SCAN " not in plan:
+    if in_memory(rows):
         table = rows.collect()
         return [part.lazy() for part in table.iter_slices(_ROWS_SENT_AT_ONCE)] or [table.lazy()]
+    plan = rows.explain()
     files = _file_count(plan)
     parts = _by_position(rows, plan, files) or _by_file(rows, plan, files)
     if not parts and (files > 1 or plan.count(" SCAN ") > 1):

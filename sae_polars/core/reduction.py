@@ -8,8 +8,9 @@ from functools import partial
 import polars as pl
 
 from sae_polars.core.arguments import SCRATCH
+from sae_polars.core.batches import batches
 from sae_polars.core.errors import DataError
-from sae_polars.core.partitions import map_partitions
+from sae_polars.core.partitions import in_memory, map_partitions
 from sae_polars.core.rules import Rule, any_broken, enforce
 from sae_polars.core.types import Frame
 
@@ -17,6 +18,7 @@ ROWS = SCRATCH + "rows"
 """The Int64 count of rows, which every reduced table has."""
 
 _BROKEN = SCRATCH + "broken"
+_BATCH_VALUES = 24_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,16 +33,21 @@ class Reduction:
     least: Mapping[str, pl.Expr] = field(default_factory=dict)
     greatest: Mapping[str, pl.Expr] = field(default_factory=dict)
 
+    @property
+    def values(self) -> dict[str, pl.Expr]:
+        return {**self.sums, **self.least, **self.greatest}
+
     def query(self, rows: pl.LazyFrame) -> pl.LazyFrame:
-        values = rows.with_columns(**self.sums, **self.least, **self.greatest)
-        return self._grouped(values, pl.len().cast(pl.Int64).alias(ROWS))
+        return self.grouped(rows.with_columns(**self.values))
 
     def merge(self, parts: Sequence[pl.DataFrame]) -> pl.DataFrame:
         if len(parts) == 1:
             return parts[0]
-        return self._grouped(pl.concat(parts).lazy(), pl.col(ROWS).sum()).collect()
+        return self.grouped(pl.concat(parts).lazy(), merging=True).collect()
 
-    def _grouped(self, values: pl.LazyFrame, count: pl.Expr) -> pl.LazyFrame:
+    def grouped(self, values: pl.LazyFrame, merging: bool = False) -> pl.LazyFrame:
+        """The statistics of rows that hold the `values`, or of earlier statistics."""
+        count = pl.col(ROWS).sum() if merging else pl.len().cast(pl.Int64).alias(ROWS)
         statistics = [
             count,
             *(pl.col(name).sum() for name in self.sums),
@@ -78,4 +85,31 @@ def reduce_rows(
 
 
 def _reduce(reductions: Sequence[Reduction], rows: pl.LazyFrame) -> list[pl.DataFrame]:
-    return pl.collect_all([item.query(rows) for item in reductions], engine="streaming")
+    if in_memory(rows):
+        return pl.collect_all([item.query(rows) for item in reductions], engine="streaming")
+    # Polars' streaming group-by keeps every row whose key misses its small hot table, so with many
+    # shuffled keys its memory grows with the rows. Grouping batch by batch bounds it.
+    values = {
+        f"{SCRATCH}{index}_{name}": value
+        for index, item in enumerate(reductions)
+        for name, value in item.values.items()
+    }
+    keys = dict.fromkeys(key for item in reductions for key in item.keys)
+    needed = rows.with_columns(**values).select(*keys, *values) if keys or values else rows
+    size = min(max(_BATCH_VALUES // (len(keys) + len(values) + 1), 100_000), 4_000_000)
+    held: list[list[pl.DataFrame]] = [[] for _ in reductions]
+
+    def add(batch: pl.DataFrame) -> None:
+        for index, (item, tables) in enumerate(zip(reductions, held, strict=True)):
+            own = batch.lazy().with_columns(
+                pl.col(f"{SCRATCH}{index}_{name}").alias(name) for name in item.values
+            )
+            tables.append(item.grouped(own).collect(engine="streaming"))
+            if sum(table.height for table in tables[1:]) > max(tables[0].height, size):
+                tables[:] = [item.merge(tables)]
+
+    for batch in batches(needed, size):
+        add(batch)
+    if not held[0]:
+        add(pl.DataFrame(schema=needed.collect_schema()))
+    return [item.merge(tables) for item, tables in zip(reductions, held, strict=True)]

@@ -6,9 +6,10 @@ A definition checks its arguments against the schema and returns a `Plan`; it re
 import functools
 import inspect
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, is_dataclass, replace
 from typing import Any, Concatenate, Generic, ParamSpec, Protocol, TypeVar, cast, overload
 
+import numpy as np
 import polars as pl
 
 from sae_polars.core.arguments import as_frame
@@ -71,7 +72,7 @@ def verb(define: Callable[Concatenate[Frame, P], Plan[R]]) -> Verb[P, R]:
 
 def fitter(frame_form: Verb[P, F]) -> Callable[Concatenate[Frame, P], F]:
     """The form of a verb that reads the data at once and returns the `Fit`."""
-    define = frame_form.__wrapped__
+    define, signature = frame_form.__wrapped__, inspect.signature(cast(Callable[..., Any], frame_form))
 
     def call(frame: Frame, /, *args: P.args, **options: P.kwargs) -> F:
         try:
@@ -80,7 +81,12 @@ def fitter(frame_form: Verb[P, F]) -> Callable[Concatenate[Frame, P], F]:
         finally:
             for message, category in held:
                 warn(message, category)
-        return replace(fit, warnings=tuple(message for message, _ in held)) if held else fit
+        given = signature.bind(frame, *args, **options)
+        given.apply_defaults()
+        described = {
+            name: text for name, value in given.arguments.items() if (text := _described(value)) is not None
+        }
+        return replace(fit, warnings=tuple(message for message, _ in held), options=described)
 
     _dressed(call, define, "sae_polars.fit", fit_type(frame_form))
     return call
@@ -90,6 +96,18 @@ def fit_type(frame_form: Any) -> type[Fit] | None:
     """The class of `Fit` that a verb's definition is annotated to plan, or None if it fits nothing."""
     (result,) = frame_form.__wrapped__.__annotations__["return"].__args__
     return result if issubclass(result, Fit) else None
+
+
+def _described(value: object) -> str | float | bool | None:
+    """An option for `Fit.options`, or None for tables, executors and functions."""
+    if isinstance(value, str | int | float):
+        return value
+    if isinstance(value, list | tuple) and value:
+        items = [_described(item) for item in value]
+        return None if None in items else ", ".join(map(str, items))
+    if isinstance(value, pl.Expr | np.generic):
+        return value.item() if isinstance(value, np.generic) else str(value)
+    return repr(value) if is_dataclass(value) and len(repr(value)) <= 500 else None
 
 
 def _dressed(call: Callable[..., Any], define: Callable[..., Any], module: str, returns: object) -> Any:
