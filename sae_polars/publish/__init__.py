@@ -5,8 +5,11 @@ from sae_polars.publish.aggregation import aggregate
 from sae_polars.publish.benchmarking import benchmark
 from sae_polars.publish.diagnostics import Diagnostics, diagnose
 from sae_polars.publish.evaluation import evaluate
+from sae_polars.publish.excel import write_excel
+from sae_polars.publish.plots import Plots
 from sae_polars.publish.quality import flag_quality
+from sae_polars.publish.report import write_report
 
-IMPLEMENTATIONS.update(diagnostics=diagnose)
+IMPLEMENTATIONS.update(diagnostics=diagnose, plot=Plots, report=write_report, write_excel=write_excel)
 
-__all__ = ["Diagnostics", "aggregate", "benchmark", "evaluate", "flag_quality"]
+__all__ = ["Diagnostics", "Plots", "aggregate", "benchmark", "evaluate", "flag_quality", "write_excel"]

@@ -1,6 +1,6 @@
 """What the publishing tools read of a `Fit`, whatever its verb."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 import polars as pl
@@ -42,6 +42,8 @@ def periods_of(fit: Fit) -> tuple[str, ...]:
 
 def quantities_of(fit: Fit) -> tuple[str, ...]:
     """The columns of `fit.estimates` that tell apart one set of areas from another."""
+    if not has_estimates(fit):
+        return fit.over
     return (*fit.over, *long_keys(fit.estimates.schema, fit.over), *periods_of(fit))
 
 
@@ -49,3 +51,13 @@ def areas_of(fit: Fit) -> tuple[str, ...]:
     """The columns that name an area within such a set."""
     taken = quantities_of(fit)
     return tuple(name for name in fit.domain if name not in taken)
+
+
+def labels_of(keys: pl.DataFrame) -> pl.Series:
+    """Each row's keys as one text."""
+    return keys.select(pl.concat_str(pl.all(), separator=", ").fill_null("")).to_series()
+
+
+def options_of(fit: Fit) -> Mapping[str, object]:
+    """The plain options of the call that made the fit."""
+    return getattr(fit, "options", {})

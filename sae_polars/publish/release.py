@@ -1,0 +1,168 @@
+"""What a report and a workbook both hold, gathered once from a fit or a frame."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import polars as pl
+
+from sae_polars.core.arguments import require, schema_of, unused
+from sae_polars.core.deferral import collect
+from sae_polars.core.errors import ArgumentError, DataError
+from sae_polars.core.fit import Fit
+from sae_polars.core.keys import match_keys, require_keys
+from sae_polars.core.results import RESULT
+from sae_polars.core.terms import is_text
+from sae_polars.core.types import Frame
+from sae_polars.core.verb import VERBS
+from sae_polars.publish import wording
+from sae_polars.publish.diagnostics import QUESTIONS, Diagnostics, diagnose
+from sae_polars.publish.quality import SUPPRESSED, THRESHOLDS, flag_quality
+from sae_polars.publish.views import areas_of, has_estimates, options_of, quantities_of
+
+_MOST_TABLE_ROWS = 500
+
+
+@dataclass(frozen=True, eq=False)
+class Release:
+    """`tables` are the model's by heading. `keys` are the leading columns of `estimates`."""
+
+    title: str
+    notes: list[str]
+    estimates: pl.DataFrame | None
+    grading: str
+    keys: tuple[str, ...] = ()
+    method: str = ""
+    facts: list[tuple[str, str]] = field(default_factory=list)
+    tables: dict[str, pl.DataFrame] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
+    diagnostics: Diagnostics | None = None
+
+    @classmethod
+    def of_frame(cls, frame: Frame, title: str | None, notes: str | Sequence[str]) -> "Release":
+        heading, paragraphs = _texts(title, notes)
+        schema_of(frame)
+        return cls(heading, paragraphs, *_graded(collect(frame)))
+
+    @classmethod
+    def of_fit(
+        cls,
+        fit: Fit,
+        title: str | None,
+        notes: str | Sequence[str],
+        estimates: Frame | None,
+        diagnostics: Diagnostics | None,
+    ) -> "Release":
+        if diagnostics is not None and not isinstance(diagnostics, Diagnostics):
+            raise ArgumentError("diagnostics= takes the result of fit.diagnostics(...).")
+        table, grading, keys = None, "", ()  # type: tuple[pl.DataFrame | None, str, tuple[str, ...]]
+        if has_estimates(fit):
+            keys = (*quantities_of(fit), *areas_of(fit))
+            table, grading = _graded(
+                fit.estimates if estimates is None else _replacement(fit, estimates, keys)
+            )
+            texts = [name for name, dtype in table.schema.items() if is_text(dtype)]
+            names = [*keys, *(name for name in texts if name not in wording.COLUMNS), *wording.COLUMNS]
+            table = table[[name for name in dict.fromkeys(names) if name in table.columns]]
+            diagnostics = diagnostics or _default_diagnostics(fit)
+        else:
+            unused(
+                f"for a {fit.verb} fit, which has no estimates", estimates=estimates, diagnostics=diagnostics
+            )
+            title = "Calibration of the weights" if title is None else title
+        method = wording.METHODS.get(fit.verb) or (VERBS[fit.verb].__doc__ or "").partition("\n")[0]
+        if table is not None and "adjustment" in table.columns:
+            method += " The estimates were then benchmarked, so that they add up to given totals."
+        return cls(
+            *_texts(title, notes),
+            table,
+            grading,
+            keys,
+            method,
+            _facts(fit),
+            _tables(fit),
+            fit.warnings,
+            diagnostics,
+        )
+
+    @property
+    def grades(self) -> pl.DataFrame | None:
+        """How many estimates have each grade, and how many of those are withheld."""
+        if self.estimates is None or "quality" not in self.estimates.columns:
+            return None
+        note = pl.col("note").cast(pl.String) if "note" in self.estimates.columns else pl.lit("")
+        counts = self.estimates.group_by("quality").agg(
+            estimates=pl.len().cast(pl.Int64),
+            suppressed=note.str.contains(SUPPRESSED, literal=True).cast(pl.Int64).sum(),
+        )
+        return (
+            counts.sort("quality")
+            if counts["suppressed"].sum()
+            else counts.sort("quality").drop("suppressed")
+        )
+
+    @property
+    def tests(self) -> pl.DataFrame | None:
+        """The tests, each with the question that it answers."""
+        if self.diagnostics is None:
+            return None
+        tests = self.diagnostics.tests
+        question = tests["test"].replace_strict(QUESTIONS).alias("question")
+        return tests.clone().insert_column(tests.columns.index("test") + 1, question)
+
+
+def _texts(title: str | None, notes: str | Sequence[str]) -> tuple[str, list[str]]:
+    paragraphs = list(notes) if isinstance(notes, list | tuple) else [notes]
+    if not all(isinstance(text, str) for text in paragraphs) or not isinstance(title, str | None):
+        raise ArgumentError("title= takes text, and notes= text or a list of texts.")
+    return "Small area estimates" if title is None else title, [str(text) for text in paragraphs]
+
+
+def _graded(table: pl.DataFrame) -> tuple[pl.DataFrame, str]:
+    """The table with quality flags, and what they mean if they are the default ones."""
+    if "quality" in table.columns or "cv" not in table.columns or table.is_empty():
+        return table, ""
+    low, high = THRESHOLDS
+    return flag_quality(table), (
+        f"An estimate is reliable if its CV is at most {low:.1%}, to be used with caution up to {high:.1%}, "
+        "and unreliable above that or without a CV."
+    )
+
+
+def _replacement(fit: Fit, estimates: Frame, keys: tuple[str, ...]) -> pl.DataFrame:
+    require(schema_of(estimates, "estimates"), [*keys, *RESULT], "estimates", "that frame")
+    table = collect(estimates)
+    if table.is_empty():
+        raise DataError("estimates has no rows, so there is nothing to publish.")
+    require_keys(table, keys, "estimates")
+    match_keys(table.select(keys), fit.estimates.select(keys), "estimates", "the fit")
+    return table
+
+
+def _default_diagnostics(fit: Fit) -> Diagnostics | None:
+    if "direct" in fit.estimates.columns or fit._parts[0].model.residuals() is not None:
+        return diagnose(fit)
+    return None
+
+
+def _facts(fit: Fit) -> list[tuple[str, str]]:
+    options = {"method": fit.method, **options_of(fit)} | ({"method": fit.method} if fit.method else {})
+    call = ", ".join(f"{name}={value}" for name, value in options.items() if value != "")
+    return [
+        ("estimator", fit.verb),
+        *([("options", call)] if call else []),
+        *(
+            (f"{wording.PARAMETERS[name]} ({name})" if name in wording.PARAMETERS else name, value)
+            for name, value in fit._facts()
+        ),
+    ]
+
+
+def _tables(fit: Fit) -> dict[str, pl.DataFrame]:
+    """The tables of the summary, and the fit's other short tables that are not by area."""
+    tables = fit._shown_tables()
+    for name, table in fit.tables.items():
+        by_area = "row" in table.columns or any(key in table.columns for key in areas_of(fit) if fit.domain)
+        if name != "weight_ratios" and not by_area and 0 < table.height <= _MOST_TABLE_ROWS:
+            heading = name.replace("_", " ").capitalize()
+            tables.setdefault(heading, table)
+    return tables

@@ -1,0 +1,79 @@
+"""What the report and the workbook tell a reader about methods, parameters and columns."""
+
+_AREA_MODEL = "Each area's direct estimate is shrunk toward a regression on area covariates"
+_UNIT_MODEL = "A regression on the sampled units, with a random effect for each area"
+_CALIBRATION = "The survey weights are changed as little as possible so that they give known totals."
+_POSTERIOR = " Estimates are posterior means, and their errors posterior standard deviations."
+
+METHODS = {
+    "direct": "Each area is estimated from its own sample alone, with the variance of the survey's design.",
+    "calibrate": _CALIBRATION,
+    "rake": _CALIBRATION,
+    "poststratify": _CALIBRATION,
+    "greg": "Generalised regression: a prediction from known covariates, corrected by the weighted residuals "
+    "of the area's own sample.",
+    "synthetic": "A relation fitted to the pooled sample is applied to each area's population. The estimate "
+    "is biased to the extent that an area differs from the rest.",
+    "composite": "A weighted mean of the area's direct estimate and a synthetic one.",
+    "james_stein": "The direct estimates are shrunk toward prior values by the rule of James and Stein.",
+    "spree": "An earlier table is scaled to new margins, keeping its associations.",
+    "smooth_variance": "The noisy sampling variances are replaced by those of a fitted variance function.",
+    "fay_herriot": f"Fay-Herriot model. {_AREA_MODEL}, the more so the larger its sampling variance. "
+    "An area without a sample gets the regression's prediction.",
+    "spatial_fay_herriot": f"Spatial Fay-Herriot model. {_AREA_MODEL}, and borrows from nearby areas.",
+    "rao_yu": f"Rao-Yu model. {_AREA_MODEL}, and borrows from the same area's other periods.",
+    "multivariate_fay_herriot": f"Multivariate Fay-Herriot model. {_AREA_MODEL}, and borrows from the area's "
+    "other variables.",
+    "factor_composite": "The direct estimates of several variables are shrunk toward their common factors.",
+    "nested_error": f"Nested error model. {_UNIT_MODEL}, is applied to the areas' population means.",
+    "linear_mixed": "A linear mixed model of the sampled units is applied to the areas' population means.",
+    "logistic_mixed": f"Logistic mixed model. {_UNIT_MODEL}, predicts a probability for the whole population.",
+    "ebp": f"Empirical best prediction. {_UNIT_MODEL}, gives the expected value of each indicator over the "
+    "census.",
+    "beta_binomial": "Each area's proportion is shrunk toward the mean of a fitted beta distribution.",
+    "logit_normal": "Each area's proportion is shrunk toward a fitted normal distribution of its log odds.",
+    "poisson_gamma": "Each area's rate is shrunk toward the mean of a fitted gamma distribution.",
+    "hb_fay_herriot": f"Hierarchical Bayes Fay-Herriot model. {_AREA_MODEL}.{_POSTERIOR}",
+    "hb_nested_error": f"Hierarchical Bayes nested error model. {_UNIT_MODEL}.{_POSTERIOR}",
+    "hb_unmatched": f"Hierarchical Bayes model with a regression on another scale than the data.{_POSTERIOR}",
+    "hb_beta_binomial": f"Hierarchical Bayes beta-binomial model of the areas' proportions.{_POSTERIOR}",
+    "hb_dirichlet": f"Hierarchical Bayes Dirichlet model of the areas' proportions.{_POSTERIOR}",
+}
+
+PARAMETERS = {
+    "sigma2_v": "variance of the area effects",
+    "sigma2_u": "variance of the sub-area effects or time innovations",
+    "sigma2_e": "variance between units",
+    "rho": "correlation in space or time",
+    "min_ratio": "least ratio of new weight to old",
+    "max_ratio": "greatest ratio of new weight to old",
+    "kish_deff_before": "Kish's design effect of the old weights",
+    "kish_deff": "Kish's design effect of the new weights",
+}
+
+COLUMNS = {
+    "estimate": "The published estimate.",
+    "mse": "Its mean squared error.",
+    "se": "Its standard error: the root of the mean squared error.",
+    "cv": "Coefficient of variation: the standard error over the estimate.",
+    "lower": "Lower end of the interval.",
+    "upper": "Upper end of the interval.",
+    "quality": "Grade by the coefficient of variation.",
+    "n": "Units in the area's sample.",
+    "n_clusters": "Clusters in the area's sample.",
+    "areas": "Areas that were added up.",
+    "direct": "The estimate from the area's own sample alone.",
+    "direct_mse": "Its sampling variance.",
+    "synthetic": "The prediction without an effect of the area's own.",
+    "gamma": "The weight on the direct estimate.",
+    "unadjusted": "The estimate before benchmarking.",
+    "unadjusted_mse": "Its mean squared error.",
+    "adjustment": "What benchmarking added.",
+    "note": "Why a value is missing or special.",
+}
+"""The result columns, in the order that they are published in."""
+
+CHANCE = (
+    "A small p-value speaks against the model. Each test also fails a right model now and then (one time in "
+    "twenty at the usual level), so one narrow failure among many tests is no proof."
+)
