@@ -173,8 +173,8 @@ def _add_up(
 
 def not_additive(regions: Regions) -> Mask:
     """The regions of an indicator whose value is no weighted sum of their areas' values."""
-    if "indicator" not in regions.keys.columns:
-        return np.zeros(len(regions), bool)
+    if "quantile" in regions.keys.columns or "indicator" not in regions.keys.columns:
+        return np.full(len(regions), "quantile" in regions.keys.columns)
     return np.asarray(~regions.keys["indicator"].cast(pl.String).is_in(ADDITIVE).to_numpy(), bool)
 
 

@@ -180,10 +180,10 @@ class _Call:
         rules.enforce(table, checks, keys)
         groups = Regions.of(table, self.geography.over)
         if not_additive(groups).any():
+            kinds = groups.keys.filter(not_additive(groups))
             raise DataError(
-                f"Indicator {listing(groups.keys['indicator'].filter(not_additive(groups)).unique().sort())} "
-                "is not known to be a mean or a total, so areas cannot be added up. Filter it out, or rename "
-                "the column and pass it in over=."
+                f"The rows of {listing(kinds.columns)} {rules.key_listing(kinds)} are not known to be means or "
+                "totals, so areas cannot be added up. Filter them out, or rename the column and pass it in over=."
             )
         low, high = (np.full(len(values), bound) for bound in self.bounds or (-math.inf, math.inf))
         if self.bounds is None and self.geography.size is not None:

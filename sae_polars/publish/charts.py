@@ -17,7 +17,7 @@ from sae_polars.core.terms import floats
 
 Chart: TypeAlias = Any
 
-WIDTH, HEIGHT = 380, 280
+WIDTH, HEIGHT = 430, 280
 BLUE, ORANGE, GREY = "#1f5fa8", "#d9730d", "#767676"
 MOST_POINTS = 3_000
 MOST_INTERVALS = 400
@@ -80,7 +80,7 @@ def _points(table: pl.DataFrame, x: dict[str, Any], y: dict[str, Any], **more: A
 def _line(x: Sequence[float], y: Sequence[float], colour: str = GREY, dash: Sequence[int] = ()) -> Chart:
     line = of(pl.DataFrame({"x": x, "y": y}))
     return line.mark_line(color=colour, strokeWidth=1.2, strokeDash=list(dash), clip=True).encode(
-        "x:Q", "y:Q"
+        x="x:Q", y="y:Q"
     )
 
 
@@ -174,7 +174,9 @@ def intervals(table: pl.DataFrame) -> Chart:
         *([_labels(table, more[across])] if few else []),
     ]
     height = max(12 * count, 80) if few else HEIGHT
-    return titled(layers, "Ranked estimates and their intervals", [remark], height=height)
+    return titled(
+        layers, "Ranked estimates and their intervals", [remark], height=height, width=WIDTH - 70 * few
+    )
 
 
 def residuals(table: pl.DataFrame, against: str) -> Chart:
@@ -192,7 +194,7 @@ def influence(table: pl.DataFrame) -> Chart:
     points, remark = _points(table, x, y)
     names = of(table.top_k(3, by="y")).mark_text(align="right", dx=-6, fontSize=10, limit=120)
     legend = "The three areas that move the coefficients most are named."
-    return titled([points, names.encode("x:Q", "y:Q", text="area:N")], "Influence", [legend, remark])
+    return titled([points, names.encode(x="x:Q", y="y:Q", text="area:N")], "Influence", [legend, remark])
 
 
 def quantiles(table: pl.DataFrame, what: str) -> Chart:

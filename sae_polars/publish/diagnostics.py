@@ -22,20 +22,7 @@ from sae_polars.publish.brown import Pairs, ShrunkPairs
 from sae_polars.publish.regions import LONG, Geography, Regions
 from sae_polars.publish.residual_checks import LEAST_AREAS, TOO_FEW, Check
 from sae_polars.publish.views import areas_of, estimates_of, parts_of, quantities_of
-
-QUESTIONS = {
-    "normal_residuals": "Are the standardised residuals of the areas normal?",
-    "normal_effects": "Are the predicted area effects normal?",
-    "normal_units": "Are the residuals of the units normal?",
-    "largest_residual": "Is the largest residual no more than chance gives among this many areas?",
-    "morans_i": "Are the residuals of neighbours uncorrelated?",
-    "bias_regression": "Do the direct estimates scatter evenly about the model's? (slope)",
-    "linearity": "Is that relation straight? (z of a square term)",
-    "goodness_of_fit": "Are the differences from the direct estimates within their variances? (Wald)",
-    "interval_overlap": "Do the two intervals overlap as often as they should? (share)",
-    "aggregates": "Do the two kinds of estimate agree when added up? (χ²)",
-}
-"""Every test, in the order of the table."""
+from sae_polars.publish.wording import TESTS
 
 _MEASURES = ("residual", "effect", "leverage", "cooks_distance")
 _TESTS = pl.Schema(
@@ -130,7 +117,7 @@ def diagnose(
     for rows in groups.rows:
         checks = subject.checks(rows, units[owner[rows[0]]], sums)
         if size is None and "aggregates" in checks and checks["aggregates"].note is None:
-            checks["aggregates"] = replace(checks["aggregates"], note="areas weighted equally: pass size=")
+            checks["aggregates"] = replace(checks["aggregates"], note="areas weighted equally")
         tests.append(_test_frame(checks, level))
     summed = pl.DataFrame(dict(zip(_SUMS, sums, strict=True)), nan_to_null=True).cast({"areas": pl.Int64})
     keys = (
@@ -203,7 +190,7 @@ def _graph(neighbours: Neighbours, table: pl.DataFrame, domain: tuple[str, ...])
 
 def _test_frame(checks: dict[str, Check], level: float) -> pl.DataFrame:
     rows = []
-    for name in filter(checks.__contains__, QUESTIONS):
+    for name in filter(checks.__contains__, TESTS):
         check = checks[name]
         figures = [check.statistic, check.expected, check.p_value]
         passed = None if math.isnan(check.p_value) else bool(check.p_value >= 1 - level)

@@ -118,6 +118,10 @@ class Tally:
             np.array([np.bincount(area, np.where(rows, value, 0.0), areas) for rows, value in columns])
         )
 
+    @classmethod
+    def empty(cls, areas: int) -> "Tally":
+        return cls(np.zeros((8, areas)))
+
     def __add__(self, other: "Tally") -> "Tally":
         return Tally(self.sums + other.sums)
 

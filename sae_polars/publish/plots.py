@@ -1,11 +1,12 @@
 """`Plots`: the charts of a fit or of a table of estimates."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 import numpy as np
 import polars as pl
 
+from sae_polars.bayes.posterior import BayesFit, BayesModel, Posterior
 from sae_polars.core import rules
 from sae_polars.core.arguments import choice, domain_and_over, number, schema_of, unused
 from sae_polars.core.deferral import collect
@@ -127,12 +128,10 @@ class Plots:
         from the lowest estimate to the highest.
         """
         fit = self._fit("posterior")
-        owners = {
-            int(row): (part.model, place)
-            for part, rows in parts_of(fit)
-            if hasattr(part.model, "posterior")
-            for place, row in enumerate(rows)
-        }
+        owners: dict[int, tuple[Posterior, int]] = {}
+        for part, rows in parts_of(fit) if isinstance(fit, BayesFit) else ():
+            posterior = cast(BayesModel, part.model).posterior()
+            owners |= {int(row): (posterior, place) for place, row in enumerate(rows)}
         if not owners:
             raise NothingToPlotError(f"A {fit.verb} fit has no posterior. Use one of the hb_ verbs.")
         wanted = None if areas is None else self._chosen(areas)
@@ -284,9 +283,9 @@ class Plots:
         return charts.altair().concat(*panels, columns=2).resolve_scale(color="independent")
 
 
-def _density(model: Any, row: int) -> pl.DataFrame:
+def _density(posterior: Posterior, row: int) -> pl.DataFrame:
     """One row's density, from differences of its distribution function, lightly smoothed."""
-    marginal = model.posterior().marginals(slice(row, row + 1))
+    marginal = posterior.marginals(slice(row, row + 1))
     low, high = (float(marginal.quantile(share)[0]) for share in (0.002, 0.998))
     if not low < high:
         return pl.DataFrame({"x": [low, low], "density": [0.0, 1.0]})

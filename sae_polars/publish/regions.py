@@ -18,13 +18,17 @@ from sae_polars.core.terms import Term, floats, is_text, term
 from sae_polars.core.types import Column, Floats, Frame, Ints, Mask, Names
 
 Statistic: TypeAlias = Literal["mean", "total"]
-LONG = ("variable", "indicator")
+LONG = ("variable", "indicator", "level", "quantile")
 """The columns that tell apart the quantities of a long result."""
 
 
 def long_keys(schema: Mapping[str, pl.DataType], taken: Collection[str] = ()) -> tuple[str, ...]:
     """The columns of `LONG` that a table has, but for those `taken` as other keys."""
-    return tuple(name for name in LONG if name in schema and is_text(schema[name]) and name not in taken)
+    # `level` and `quantile` are common words, and count only in a table that came from `direct`.
+    names = [name for name in (LONG if "n_missing" in schema else LONG[:2]) if name in schema]
+    return tuple(
+        name for name in names if name not in taken and (name == "quantile" or is_text(schema[name]))
+    )
 
 
 @dataclass(frozen=True, eq=False)

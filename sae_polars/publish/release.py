@@ -15,7 +15,7 @@ from sae_polars.core.terms import is_text
 from sae_polars.core.types import Frame
 from sae_polars.core.verb import VERBS
 from sae_polars.publish import wording
-from sae_polars.publish.diagnostics import QUESTIONS, Diagnostics, diagnose
+from sae_polars.publish.diagnostics import Diagnostics, diagnose
 from sae_polars.publish.quality import SUPPRESSED, THRESHOLDS, flag_quality
 from sae_polars.publish.views import areas_of, has_estimates, options_of, quantities_of
 
@@ -102,12 +102,11 @@ class Release:
 
     @property
     def tests(self) -> pl.DataFrame | None:
-        """The tests, each with the question that it answers."""
+        """The tests, each under its full name."""
         if self.diagnostics is None:
             return None
         tests = self.diagnostics.tests
-        question = tests["test"].replace_strict(QUESTIONS).alias("question")
-        return tests.clone().insert_column(tests.columns.index("test") + 1, question)
+        return tests.with_columns(pl.col("test").replace_strict(wording.TESTS))
 
 
 def _texts(title: str | None, notes: str | Sequence[str]) -> tuple[str, list[str]]:

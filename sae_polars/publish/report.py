@@ -36,7 +36,8 @@ p{max-width:54em;white-space:pre-line}.small{color:#55616e;font-size:.87em}.bad{
 .wide{overflow-x:auto}table{border-collapse:collapse;font-size:.87em;font-variant-numeric:tabular-nums}
 th,td{padding:.2em .7em;text-align:left;vertical-align:top;border-bottom:1px solid #e3e7eb;unicode-bidi:isolate}
 thead th{background:#eef2f6}tbody th{font-weight:400;color:#55616e}.n{text-align:right;white-space:nowrap}
-.charts{display:flex;flex-wrap:wrap;gap:1.2em 2.5em;align-items:flex-start;margin-top:1.2em}img{max-width:100%}
+.beside{display:flex;flex-wrap:wrap;gap:1em 2.5em}.charts{columns:2 440px;margin-top:1.2em}
+img{display:block;max-width:100%;margin-bottom:1em}
 summary{cursor:pointer}@media print{img,tr{break-inside:avoid}}
 """
 
@@ -111,7 +112,7 @@ def _overview(release: Release, table: pl.DataFrame, sets: tuple[str, ...]) -> I
         html_table(summary, keys=sets),
         *([] if release.grades is None else [html_table(release.grades)]),
     ]
-    yield '<div class="charts">' + "".join(f"<div>{item}</div>" for item in tables) + "</div>"
+    yield '<div class="beside">' + "".join(f"<div>{item}</div>" for item in tables) + "</div>"
     if release.grading:
         yield _paragraph(release.grading, "small")
     if summary.height > _PANELS:
@@ -131,7 +132,7 @@ def _method(release: Release) -> Iterator[str]:
 def _diagnostics(release: Release, found: Diagnostics, sets: tuple[str, ...]) -> Iterator[str]:
     assert release.tests is not None
     yield "<h2>Diagnostics</h2>" + _paragraph(f"{found._headline()} {wording.CHANCE}")
-    yield html_table(release.tests.drop("test"), keys=sets)
+    yield html_table(release.tests, keys=sets)
     regions = found.aggregates.filter(pl.col("areas") > 1)
     keys = tuple(regions.columns[: regions.columns.index("areas")])
     if len(keys) > len(sets) and regions.height:

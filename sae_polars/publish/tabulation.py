@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 
 from sae_polars.core.terms import floats
+from sae_polars.publish.wording import HEADINGS
 
 _ON_THE_ESTIMATES_SCALE = (
     "estimate",
@@ -52,7 +53,8 @@ def html_table(table: pl.DataFrame, *, aligned: bool = False, keys: tuple[str, .
         for name, dtype in table.schema.items()
     ]
     head = "".join(
-        f"<th{kind}>{html.escape(name)}</th>" for name, kind in zip(table.columns, kinds, strict=True)
+        f"<th{kind}>{html.escape(name if name in keys else HEADINGS.get(name, name))}</th>"
+        for name, kind in zip(table.columns, kinds, strict=True)
     )
     template = "<tr>" + "".join(f"<td{kind}>{{}}</td>" for kind in kinds) + "</tr>"
     rows = [template.format(*cells) for cells in zip(*columns, strict=True)]

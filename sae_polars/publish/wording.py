@@ -73,6 +73,29 @@ COLUMNS = {
 }
 """The result columns, in the order that they are published in."""
 
+HEADINGS = {
+    "median_cv": "median CV",
+    "largest_cv": "largest CV",
+    "areas_with_direct": "with a direct estimate",
+    "median_direct_cv": "median direct CV",
+    "p_value": "p-value",
+    "cooks_distance": "Cook's distance",
+}
+
+TESTS = {
+    "normal_residuals": "Normality of the area residuals",
+    "normal_effects": "Normality of the area effects",
+    "normal_units": "Normality of the unit residuals",
+    "largest_residual": "Largest absolute residual",
+    "morans_i": "Correlation between neighbours (Moran's I)",
+    "bias_regression": "Bias regression of direct on model (slope)",
+    "linearity": "Curvature in that regression (z)",
+    "goodness_of_fit": "Goodness of fit to the direct estimates (Wald)",
+    "interval_overlap": "Overlap of direct and model intervals (share)",
+    "aggregates": "Agreement of aggregates (χ²)",
+}
+"""Every diagnostic test, in the order of their table."""
+
 CHANCE = (
     "A small p-value speaks against the model. Each test also fails a right model now and then (one time in "
     "twenty at the usual level), so one narrow failure among many tests is no proof."

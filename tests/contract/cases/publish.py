@@ -24,4 +24,13 @@ CASES = [
         standard=False,
         numeric="y",
     ),
+    Case(
+        "compare_covariates",
+        FRAME,
+        ["x1", "kind"],
+        {"census": areas(200, seed=2)},
+        keeps_rows=False,
+        standard=False,
+        numeric="x1",
+    ),
 ]
