@@ -7,6 +7,7 @@ from typing import Literal
 
 import numpy as np
 
+from sae_polars.area.transforms import Transform
 from sae_polars.core.area_table import AreaEstimates, AreaModel, Areas, AreaTable, Degenerate
 from sae_polars.core.arguments import choice, number, schema_of, unused
 from sae_polars.core.errors import ArgumentError, BoundaryWarning, DataError, counted, warn
@@ -19,6 +20,7 @@ from sae_polars.core.types import Column, Columns, Floats, Frame, Ints, Mask, Na
 from sae_polars.core.verb import Plan, verb
 
 LIMITED = "shrinkage limited"
+_ARCSINE = Transform("arcsine")
 
 
 @verb
@@ -33,7 +35,7 @@ def james_stein(
     prior: Column | None = None,
     limit: float | None = None,
     transform: Literal["arcsine"] | None = None,
-    n_effective: Column | None = None,
+    n: Column | None = None,
     degenerate: Degenerate = "error",
     intercept: bool = True,
     over: Names | None = None,
@@ -59,8 +61,8 @@ def james_stein(
         Limited translation: no estimate moves more than this many standard errors from the direct one.
     transform
         "arcsine" shrinks proportions on the scale arcsin √p. Results are given as proportions.
-    n_effective
-        Under "arcsine", the effective sample size, which gives the variance 1/(4 n) on that scale. Without
+    n
+        Under "arcsine", the effective sample size in place of `variance`, which is then 1/(4n). Without
         it n is y(1 - y)/variance, which a rate of 0 or 1 does not have.
     degenerate
         An estimate whose variance is zero or null is an "error", is treated as "unsampled", or (zero only)
@@ -77,13 +79,13 @@ def james_stein(
     schema = schema_of(frame)
     observed = {"y": y, "variance": variance}
     if transform is None:
-        unused("without transform='arcsine'", n_effective=n_effective)
-    elif n_effective is not None:
+        unused("without transform='arcsine'", n=n)
+    elif n is not None:
         if degenerate == "exact":
-            raise ArgumentError("degenerate='exact' has no effect with n_effective=. Remove it.")
-        observed["n_effective"] = n_effective
-        if isinstance(variance, str) and variance == "mse" and variance not in schema:
-            del observed["variance"]
+            raise ArgumentError("degenerate='exact' has no effect with n=. Remove it.")
+        observed["n"] = n
+        unused("with n=", variance=None if isinstance(variance, str) and variance == "mse" else variance)
+        del observed["variance"]
     table = AreaTable.bind(
         frame,
         domain=domain,
@@ -135,7 +137,7 @@ class Rule:
     limit: float
 
     def data(self, areas: Areas) -> _Data:
-        y, source = areas.values["y"], "n_effective" if "n_effective" in areas.values else "variance"
+        y, source = areas.values["y"], "n" if "n" in areas.values else "variance"
         sampled, notes = areas.direct(self.degenerate, variance=source)
         noisy = areas.direct("unsampled", variance=source)[0]
         psi = np.where(noisy, areas.values[source], 0.0)
@@ -145,7 +147,7 @@ class Rule:
             if source == "variance" and extreme.any():
                 raise DataError(
                     f"The rate is 0 or 1 in {areas.named(extreme)}, where a variance gives no effective "
-                    "sample size. Pass n_effective=; smooth_variance(method='design_effect') makes one."
+                    "sample size. Pass n='n_effective', after smooth_variance(method='design_effect')."
                 )
             top, bottom = (psi, 4 * y * (1 - y)) if source == "variance" else (np.ones(len(y)), 4 * psi)
             y, psi = angle, np.divide(top, bottom, out=np.zeros(len(y)), where=noisy)
@@ -255,7 +257,7 @@ class JamesStein(AreaModel):
         shared = np.vstack([from_beta, math.sqrt(2 / self.constant) * b * residual * data.fitted]) * noisy
         if self.rule.arcsine:
             estimate = guess + (1 - self._factors(data, residual)) * residual
-            shared *= np.sin(2 * np.clip(estimate, 0, math.pi / 2))
+            shared *= _ARCSINE.slope(estimate)
         return shared_cross_error(shared.T, weights, region, regions)
 
     def _prior(self, areas: Areas) -> tuple[Floats, Floats]:
@@ -273,19 +275,13 @@ class JamesStein(AreaModel):
 
 def _as_proportions(angle: Floats, mse: Floats, guess: Floats, level: float) -> dict[str, Floats]:
     """Results on the arcsine scale, as proportions."""
-
-    def back(value: Floats) -> Floats:
-        return np.asarray(np.sin(np.clip(value, 0, math.pi / 2)) ** 2)
-
-    # E(sin²θ - estimate)² for a normal θ, from sin²θ = (1 - cos 2θ)/2. Unlike the delta method it is not zero
-    # at a rate of 0 or 1.
-    cosine, lost = np.cos(2 * np.clip(angle, 0, math.pi / 2)), -np.expm1(-4 * mse)
-    spread = lost * (lost + 2 * (1 - lost) * (1 - cosine**2)) / 8
-    margin = normal_quantile(level) * np.sqrt(mse)
+    mean, variance = _ARCSINE.moments(angle, mse)
+    estimate, margin = _ARCSINE.inverse(angle), normal_quantile(level) * np.sqrt(mse)
     return {
-        "estimate": back(angle),
-        "mse": spread + (cosine * np.expm1(-2 * mse) / 2) ** 2,
-        "lower": back(angle - margin),
-        "upper": back(angle + margin),
-        "synthetic": back(guess),
+        "estimate": estimate,
+        # Unlike the delta method, this is not zero at a rate of 0 or 1.
+        "mse": np.where(mse > 0, variance + (mean - estimate) ** 2, 0.0),
+        "lower": _ARCSINE.inverse(angle - margin),
+        "upper": _ARCSINE.inverse(angle + margin),
+        "synthetic": _ARCSINE.inverse(guess),
     }

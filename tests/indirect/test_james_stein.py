@@ -68,20 +68,24 @@ def test_arcsine_scale_with_rates_of_zero():
     n = rng.integers(8, 40, 30)
     frame = pl.DataFrame({"p": rng.binomial(n, rng.beta(1, 5, 30)) / n, "n": n})
     assert frame["p"].min() == 0
-    result = sae.james_stein(frame, "p", transform="arcsine", n_effective="n")
+    result = sae.james_stein(frame, "p", transform="arcsine", n="n")
     angle, mse, _ = textbook(np.arcsin(np.sqrt(frame["p"].to_numpy())), 1 / (4 * n), np.ones((30, 1)))
-    nodes, weights = np.polynomial.hermite_e.hermegauss(40)
-    errors = np.sin(angle[:, None] + np.sqrt(mse)[:, None] * nodes) ** 2 - np.sin(angle[:, None]) ** 2
+    nodes = np.linspace(-8, 8, 20_001)
+    weights = np.exp(-(nodes**2) / 2)
+    errors = (
+        np.sin(np.clip(angle[:, None] + np.sqrt(mse)[:, None] * nodes, 0, np.pi / 2)) ** 2
+        - np.sin(angle[:, None]) ** 2
+    )
     assert result["estimate"].to_numpy() == pytest.approx(np.sin(angle) ** 2)
     assert result["mse"].to_numpy() == pytest.approx(errors**2 @ weights / weights.sum())
     assert result["lower"].min() >= 0
 
     frame = frame.with_columns(mse=(pl.col("p") * (1 - pl.col("p")) / pl.col("n")).clip(1e-4))
-    with pytest.raises(sae.DataError, match="n_effective"):
+    with pytest.raises(sae.DataError, match="Pass n="):
         sae.james_stein(frame, "p", transform="arcsine")
     inner = frame.filter(pl.col("p") > 0)
-    by_size = sae.james_stein(inner, "p", transform="arcsine", n_effective="n")
-    assert_frame_equal(sae.james_stein(inner, "p", transform="arcsine"), by_size)
+    by_size = sae.james_stein(inner.drop("mse"), "p", transform="arcsine", n="n")
+    assert_frame_equal(sae.james_stein(inner, "p", transform="arcsine"), by_size, check_column_order=False)
 
 
 def test_degenerate_variances():
@@ -95,7 +99,7 @@ def test_degenerate_variances():
 
 
 @pytest.mark.parametrize(
-    "options", [{"x": "x1", "prior": "x2"}, {"limit": 0}, {"n_effective": "v"}, {"transform": "log"}]
+    "options", [{"x": "x1", "prior": "x2"}, {"limit": 0}, {"n": "v"}, {"transform": "log"}]
 )
 def test_bad_options(options):
     with pytest.raises(sae.ArgumentError):

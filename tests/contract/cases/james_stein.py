@@ -20,7 +20,7 @@ CASES = [
         "james_stein",
         FRAME.with_columns(pl.col("y", "guess") / 20),
         "y",
-        {"domain": "area", "prior": "guess", "transform": "arcsine", "n_effective": pl.col("n") * 10},
+        {"domain": "area", "prior": "guess", "transform": "arcsine", "n": pl.col("n") * 10},
         label="arcsine",
         numeric="guess",
     ),
