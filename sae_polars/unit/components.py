@@ -208,9 +208,7 @@ def draw_errors(moments: Moments, within: Within, effects: Floats, generator: np
     They have the exact distribution that drawing every unit's error would give, at a cost of O(mp).
     """
     total = moments.total
-    means, cross = moments.means.copy(), moments.within.copy()
-    means[-1] = effects + generator.standard_normal(len(total)) / np.sqrt(np.where(total > 0, total, np.inf))
+    means = effects + generator.standard_normal(len(total)) / np.sqrt(np.where(total > 0, total, np.inf))
     explained = generator.standard_normal(within.root.shape[1])
-    cross[-1, :-1] = cross[:-1, -1] = within.root @ explained
-    cross[-1, -1] = explained @ explained + generator.chisquare(within.freedom)
-    return Moments(total, means, cross)
+    squares = float(explained @ explained + generator.chisquare(within.freedom))
+    return moments.with_outcome(means, within.root @ explained, squares)

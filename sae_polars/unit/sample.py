@@ -41,13 +41,28 @@ class Moments:
         kernels.linalg.weighted_cross(np.ascontiguousarray(columns - means[:, cell]), weights, within)
         return cls(total, means, within)
 
+    def with_outcome(self, means: Floats, products: Floats, squares: float) -> "Moments":
+        """Another outcome on the same rows: its cell means, its products with Z and its squares."""
+        columns, within = self.means.copy(), self.within.copy()
+        columns[-1] = means
+        within[-1, :-1] = within[:-1, -1] = products
+        within[-1, -1] = squares
+        return Moments(self.total, columns, within)
+
+    def residuals(self, beta: Floats) -> "Moments":
+        """The moments with y - z'β for the outcome."""
+        contrast = np.append(-beta, 1.0)
+        products = self.within @ contrast
+        return self.with_outcome(contrast @ self.means, products[:-1], float(products @ contrast))
+
 
 @dataclass(frozen=True, eq=False)
 class Slopes:
-    """Covariates with random slopes: their cell means (by column), and by cell their cross-products about
-    those means with each other (`own`) and with Z and the outcome (`cross`)."""
+    """Covariates with random slopes: their weighted and plain cell means (by column), and by cell their
+    cross-products about the former with each other (`own`) and with Z and the outcome (`cross`)."""
 
     means: Floats
+    plain: Floats
     own: Floats
     cross: Floats
 
@@ -57,9 +72,9 @@ class Sample:
     """One group's sampled cells, sorted by key, in the coordinates Z of `basis`.
 
     With the scale k and the survey weight w, `model` is weighted by 1/k², `plain` equally, `weighted` by w
-    and `squared` by w²k². Z is orthonormal under `model`. `scale2` is each cell's Σk², and `log_scale` the
-    sample's Σ log k. With several outcomes a cell also has one `pattern`, whose bit j says that outcome j is
-    observed, and `pattern_within` splits `model.within` by pattern.
+    and `squared` by w²k². Z is orthonormal under `model`. Each cell has its Σk² (`scale2`) and its Σ log k.
+    With several outcomes a cell also has one `pattern`, whose bit j says that outcome j is observed,
+    and `pattern_within` splits `model.within` by pattern.
     """
 
     keys: pl.DataFrame
@@ -68,7 +83,7 @@ class Sample:
     model: Moments
     plain: Moments
     scale2: Floats
-    log_scale: float
+    cell_log_scale: Floats
     weighted: Moments | None = None
     squared: Moments | None = None
     slopes: Slopes | None = None
@@ -80,6 +95,10 @@ class Sample:
         return int(self.count.sum())
 
     @property
+    def log_scale(self) -> float:
+        return float(self.cell_log_scale.sum())
+
+    @property
     def constant(self) -> Floats | None:
         """The coefficients c with Zc = 1, if the model has an intercept or a full set of levels."""
         if not self.basis.coding.constant.any():
@@ -89,7 +108,7 @@ class Sample:
 
 @dataclass(frozen=True, eq=False)
 class Units:
-    """Some unit rows for residual plots: Z and the outcomes by column, each row's cell, and 1/k."""
+    """Some unit rows for residual plots: Z, the outcomes and the slopes by column, the cell, and 1/k."""
 
     columns: Floats
     cell: Ints
@@ -235,15 +254,16 @@ class Samples:
         found = [moments(item) for item in cells.moments]
         keys = self.keys.slice(rows.start, len(count)) if isinstance(rows, slice) else self.keys[rows]
         if layout.scale is None:
-            sample = Sample(keys, basis, count, found[0], found[0], count, 0.0)
+            sample = Sample(keys, basis, count, found[0], found[0], count, np.zeros(len(count)))
         else:
             square, log = cells.totals[:, rows]
-            sample = Sample(keys, basis, count, found[0], found[1], square, float(log.sum()))
+            sample = Sample(keys, basis, count, found[0], found[1], square, log)
         if layout.weight is not None:
             sample = replace(sample, weighted=found[-2], squared=found[-1])
         if layout.slopes:
             own, products = slice(1, 1 + len(layout.slopes)), first.slopes[rows]
-            slopes = Slopes(first.means[rows, own].T, products[:, :, own], products @ turn)
+            plain = cells.moments[layout.scale is not None].means[rows, own].T
+            slopes = Slopes(first.means[rows, own].T, plain, products[:, :, own], products @ turn)
             sample = replace(sample, slopes=slopes)
         if len(layout.y) > 1:
             pattern = cells.keys[PATTERN].to_numpy()[rows]
