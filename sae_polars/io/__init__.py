@@ -1,3 +1,5 @@
 """Reading the files that offices are given."""
 
-__all__: list[str] = []
+from sae_polars.io.scanning import scan
+
+__all__ = ["scan"]
