@@ -47,6 +47,10 @@ class AreaData:
         z, y, psi = by_column(z), np.where(sampled, y, 0.0), np.where(sampled, psi, np.inf)
         return cls(z, y, psi, b, sampled) if b is None else cls(z / b, y / b, psi / b**2, b, sampled)
 
+    @property
+    def scale(self) -> float | Floats:
+        return 1.0 if self.b is None else self.b
+
     def back(self, values: Floats) -> Floats:
         """Values by area, from values by rotated row (the last axis)."""
         return values if self.rotation is None else (self.rotation @ values.T).T
@@ -83,11 +87,27 @@ class Shrinkage:
     """
 
     def __init__(self, fit: Eblup, data: AreaData, between: float | Floats, variance: float | Floats) -> None:
-        self.fit, self.data, self.between, self.variance = fit, data, between, variance
+        self.fit = fit
+        self._blend(data, between, variance, fit.bias, fit.beta @ data.z)
+
+    def _blend(
+        self,
+        data: AreaData,
+        between: float | Floats,
+        variance: float | Floats,
+        bias: float | Floats,
+        synthetic: Floats,
+    ) -> None:
+        self.data, self.between, self.variance, self.bias, self.synthetic = (
+            data,
+            between,
+            variance,
+            bias,
+            synthetic,
+        )
         self.w = 1.0 / (between + data.psi)
         self.gamma = between * self.w
         self.rest = 1.0 - self.gamma
-        self.synthetic: Floats = fit.beta @ data.z
         self.residual = data.y - self.synthetic
 
     @property
@@ -100,6 +120,11 @@ class Shrinkage:
         spread = self.fit.root.T @ self.data.z
         spread *= self.rest
         return self.data.back(spread)
+
+    @property
+    def synthetic_variance(self) -> Floats:
+        """z' Cov(β) z."""
+        return np.asarray((self.data.back(self.fit.root.T @ self.data.z) ** 2).sum(axis=0))
 
     @property
     def g1(self) -> Floats:
@@ -137,34 +162,19 @@ def fit_eblup(data: AreaData, method: Method, *, likelihood: bool = True) -> Ebl
             f"The variance of the area effects could not be estimated by {method!r}. Look for variances or "
             "scales that differ by many orders of magnitude, and for covariates that are nearly collinear."
         )
-    w, root, value = rows[0], small[0].copy(), math.nan
+    value = math.nan
     if likelihood:
         value = kernel.log_likelihood(sigma2, kernel.ML, rows, small) - 0.5 * m * math.log(2 * math.pi)
         if data.b is not None:
             value -= float(np.log(data.b[data.sampled]).sum())
-    variance, bias = sampling_error(method, sigma2, data, w, root, m)
-    return Eblup(sigma2, small[2, 0].copy(), root, variance, bias, at_zero, value, iterations)
+    variance, bias = kernel.sampling_error(data.z, sigma2, KERNEL_CODE[method], rows, small)
+    return Eblup(sigma2, small[2, 0], small[0], variance, bias, at_zero, value, iterations)
 
 
 def fit_given(data: AreaData, sigma2: float) -> Eblup:
-    """The fit with σ² known."""
+    """The fit at a given σ², with the errors that it would have as a maximum-likelihood estimate."""
     kernel = kernels.fay_herriot
     rows, small = kernel.workspace(data.z)
     kernel.scoring_step(data.z, data.y, data.psi, sigma2, KERNEL_CODE["ml"], 0, rows, small)
-    return Eblup(sigma2, small[2, 0], small[0], 0.0, 0.0, sigma2 == 0, math.nan, 0)
-
-
-def sampling_error(
-    method: Method, sigma2: float, data: AreaData, w: Floats, root: Floats, m: int
-) -> tuple[float, float]:
-    """The asymptotic variance and bias of the estimator of σ² (Datta and Lahiri 2000; Datta, Rao and
-    Smith 2005; Li and Lahiri 2010)."""
-    sum_w2 = float(np.einsum("i,i", w, w))
-    if method == "pr":
-        return 2 * float((w[data.sampled] ** -2).sum()) / m**2, 0.0
-    if method == "fh":
-        sum_w = float(w.sum())
-        return 2 * m / sum_w**2, 2 * (m * sum_w2 - sum_w**2) / sum_w**3
-    if method == "ml":
-        return 2 / sum_w2, -float(((root.T @ (data.z * w)) ** 2).sum()) / sum_w2
-    return 2 / sum_w2, 2 / (sigma2 * sum_w2) if method == "adjusted" else 0.0
+    variance, bias = kernel.sampling_error(data.z, sigma2, KERNEL_CODE["ml"], rows, small)
+    return Eblup(sigma2, small[2, 0], small[0], variance, bias, sigma2 == 0, math.nan, 0)

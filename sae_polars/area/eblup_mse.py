@@ -36,9 +36,9 @@ def second_order(found: Shrinkage, *, area_specific: bool = False) -> ErrorEstim
     """g1 + g2 + 2·g3 - bias·∂g1/∂σ² (4.15). The area-specific form (4.16) takes one g3 from the residual."""
     g3 = found.g3
     plain = found.g1 + found.g2 + g3 + (_realised_g3(found) if area_specific else g3) + found.departure
-    if found.fit.bias == 0:
+    if not np.any(found.bias):
         return ErrorEstimate(plain)
-    return corrected(plain, found.fit.bias * found.data.diagonal(found.rest**2))
+    return corrected(plain, found.bias * found.data.diagonal(found.rest**2))
 
 
 def kass_steffey(found: Shrinkage) -> ErrorEstimate:

@@ -137,7 +137,7 @@ def _order_statistic(ordered: NDArray[np.float32], probability: float) -> Floats
     rank = min(max((count + 1) * probability - 1, 0.0), count - 1.0)
     below = min(int(rank), count - 2)
     pair = ordered[:, below : below + 2].astype(np.float64)
-    return pair[:, 0] + (rank - below) * (pair[:, 1] - pair[:, 0])
+    return pair @ np.array([1 - (rank - below), rank - below])
 
 
 def _average(
@@ -155,7 +155,7 @@ def _parameter_replicates(
     generator: np.random.Generator,
     size: int,
 ) -> Floats:
-    """Apply replicate parameters to the real data. Sums of g1 (+ g2), of the predictor's change, of its square."""
+    """Replicate parameters on the real data: sums of g1 (+ g2), the predictor's change and its square."""
     sums, estimate = np.zeros((3, len(order))), found.estimate
     for data, _, _ in _simulate(found, order, generator, size):
         fit = estimator(data)

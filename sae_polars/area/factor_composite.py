@@ -7,7 +7,14 @@ from typing import Literal, TypeAlias
 import numpy as np
 import polars as pl
 
-from sae_polars.area.correlated.outcomes import VARIABLE, Covariances, Direct, OutcomeModel, Outcomes, OutcomeTable
+from sae_polars.area.correlated.outcomes import (
+    VARIABLE,
+    Covariances,
+    Direct,
+    OutcomeModel,
+    Outcomes,
+    OutcomeTable,
+)
 from sae_polars.area.factor_model import (
     FLOOR,
     FixedFactors,
@@ -83,13 +90,25 @@ def factor_composite(
     choice("method", method, FactorMethod)
     choice("degenerate", degenerate, ("error", "unsampled"))
     table = OutcomeTable.bind(
-        frame, y, variance=variance, covariance=covariance, domain=domain, over=over, extras=_EXTRAS, level=level
+        frame,
+        y,
+        variance=variance,
+        covariance=covariance,
+        domain=domain,
+        over=over,
+        extras=_EXTRAS,
+        level=level,
     )
     count, factors = len(table.names), whole_number("factors", factors)
     if not factors < count <= MOST_OUTCOMES:
-        raise ArgumentError(f"y= has {count} outcomes; it needs more than factors={factors}, and at most {MOST_OUTCOMES}.")
+        raise ArgumentError(
+            f"y= has {count} outcomes; it needs more than factors={factors}, and at most {MOST_OUTCOMES}."
+        )
     solve = partial(_solve, factors=factors, method=method, degenerate=degenerate)
-    return Plan(table.schema(frame.collect_schema()), partial(table.fit, frame, solve, Fit, "factor_composite", method))
+    return Plan(
+        table.schema(frame.collect_schema()),
+        partial(table.fit, frame, solve, Fit, "factor_composite", method),
+    )
 
 
 def _solve(
@@ -108,22 +127,31 @@ def _solve(
     if constant.any():
         raise DataError(f"{listing(names[constant].tolist())} is the same in every area. Drop it from y=.")
     scaled = _standardised(outcomes, direct, origin, spread, complete=method == "deville")
-    fit = fit_random_factors(scaled, factors) if method == "reml" else fit_fixed_factors(scaled, factors, spread)
+    fit = (
+        fit_random_factors(scaled, factors)
+        if method == "reml"
+        else fit_fixed_factors(scaled, factors, spread)
+    )
     if method == "deville":
-        warn("method='deville' takes the subspace as known, so its MSE is too small. Do not publish its intervals.")
+        warn("method='deville' takes the subspace as known, so its MSE is too small. Do not publish it.")
     if fit.sigma2 <= FLOOR:
-        warn("The variance about the factors is estimated at zero: the estimates are the smoothed values.", BoundaryWarning)
+        warn(
+            "The variance about the factors is estimated at zero: the estimates are the smoothed values.",
+            BoundaryWarning,
+        )
     model = FactorComposite(outcomes, degenerate, origin, spread, fit)
     parameters = {"sigma2_v": fit.sigma2 if fit.sigma2 > FLOOR else 0.0}
     return model.estimate(outcomes), Part(model, parameters, iterations=fit.iterations)
 
 
-def _standardised(outcomes: Outcomes, direct: Direct, origin: Floats, spread: Floats, complete: bool) -> Direct:
-    partly = direct.sampled.any(axis=1) & ~direct.sampled.all(axis=1)
+def _standardised(
+    outcomes: Outcomes, direct: Direct, origin: Floats, spread: Floats, complete: bool
+) -> Direct:
+    partly = np.asarray(direct.sampled.any(axis=1) & ~direct.sampled.all(axis=1))
     if complete and partly.any():
         raise DataError(
-            f"Only some outcomes are sampled in {outcomes.areas[0].named(partly)}. method='deville' needs all "
-            "or none; use method='reml'."
+            f"Only some outcomes are sampled in {outcomes.areas[0].named(partly)}. method='deville' needs "
+            "all or none; use method='reml'."
         )
     y = np.where(direct.sampled, (direct.y - origin) / spread, 0.0)
     return Direct(y, direct.covariance / np.outer(spread, spread), direct.sampled, direct.notes)
@@ -164,15 +192,22 @@ class FactorComposite(OutcomeModel):
 
     def residuals(self) -> Residuals:
         direct, _ = self._predict(self.outcomes)
-        w, _ = precision(self.fit.loadings @ self.fit.loadings.T + self.fit.sigma2 * np.eye(len(self.spread)), direct)
+        w, _ = precision(
+            self.fit.loadings @ self.fit.loadings.T + self.fit.sigma2 * np.eye(len(self.spread)), direct
+        )
         pull = np.einsum("rjk,rk->rj", w, direct.y - self.fit.centre)
         return Residuals((pull / np.sqrt(np.where(direct.sampled, np.einsum("rjj->rj", w), np.nan))).ravel())
 
     def cross_error(self, weights: Floats, region: Ints, regions: int) -> Floats:
         _, found = self._predict(self.outcomes)
-        scaled, place = weights.reshape(found.estimate.shape) * self.spread, region.reshape(found.estimate.shape)
+        scaled, place = (
+            weights.reshape(found.estimate.shape) * self.spread,
+            region.reshape(found.estimate.shape),
+        )
         together = (place[:, :, None] == place[:, None, :]) & ~np.eye(len(self.spread), dtype=bool)
-        within = (scaled * np.einsum("rjk,rk->rj", found.own * together, np.where(place >= 0, scaled, 0.0))).ravel()
+        within = (
+            scaled * np.einsum("rjk,rk->rj", found.own * together, np.where(place >= 0, scaled, 0.0))
+        ).ravel()
         shared = found.shared.reshape(len(region), found.shared.shape[2])
         total = shared_cross_error(shared, scaled.ravel(), region, regions)
         return total + np.bincount(region[region >= 0], within[region >= 0], regions)

@@ -76,7 +76,7 @@ class FixedFactors:
 
     def predict(self, direct: Direct) -> Prediction:
         """Formula 1 at the algorithm's fixed point, where Y* is the projection of the estimate itself."""
-        size, sampled = len(self.centre), direct.sampled.all(axis=1)
+        size, sampled = len(self.centre), np.asarray(direct.sampled.all(axis=1))
         axes = np.linalg.svd(self.loadings, full_matrices=False)[0]
         w = np.linalg.inv(direct.covariance + self.sigma2 * np.eye(size))
         # With σ² at zero from the first step, the algorithm ends at the plain projection.
@@ -160,7 +160,7 @@ def fit_random_factors(direct: Direct, factors: int) -> RandomFactors:
 
 def fit_fixed_factors(direct: Direct, factors: int, spread: Floats) -> FixedFactors:
     """The printed algorithm with Γ held fixed. Formula 2 is in the outcomes' own units, given by `spread`."""
-    sampled = direct.sampled.all(axis=1)
+    sampled = np.asarray(direct.sampled.all(axis=1))
     observed, (values, vectors) = direct.y[sampled], np.linalg.eigh(direct.covariance[sampled])
     noise = np.einsum("rjj->j", direct.covariance) @ spread**2
     current = observed

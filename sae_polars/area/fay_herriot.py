@@ -7,6 +7,7 @@ from typing import get_args
 
 from sae_polars.area.eblup_resampling import Resampling
 from sae_polars.area.fay_herriot_model import AnyMethod, Bootstrap, Mse, Options, solve
+from sae_polars.area.many_fits import estimate_all_groups
 from sae_polars.area.measurement_error import XVariance, error_pairs
 from sae_polars.area.sampling_covariance import check_covariance
 from sae_polars.area.selection import Criterion
@@ -148,7 +149,11 @@ def fay_herriot(
     options = Options(method, mse, degenerate, transform and Transform(transform), select, huber, pairs)
     work = partial(solve, options=options, resampling=_resampling(mse, replicates, seed, executor))
     sides = None if covariance is None else {"covariance": covariance}
-    return Plan(table.schema(schema), partial(table.fit, frame, work, Fit, "fay_herriot", method, sides))
+    at_once = partial(estimate_all_groups, options=options)
+    return Plan(
+        table.schema(schema),
+        partial(table.fit, frame, work, Fit, "fay_herriot", method, sides, None if sides else at_once),
+    )
 
 
 def _method(

@@ -41,6 +41,12 @@ Mse: TypeAlias = Literal[
 ]
 
 
+AT_ZERO = (
+    "The variance of the area effects is estimated at zero, so the estimates rest on the regression alone. "
+    "method='adjusted' keeps it positive."
+)
+
+
 @dataclass(frozen=True, eq=False)
 class Options:
     """The checked options that shape the model."""
@@ -68,15 +74,18 @@ class Options:
             self.transform.check(areas, sampled, ends=counts)
         return sampled, notes
 
+    def observed(self, areas: Areas, sampled: Mask) -> tuple[Floats, Floats]:
+        """The direct estimates and their variances on the model's scale."""
+        y, psi = areas.values["y"], _direct_variance(areas)
+        if self.transform:
+            y, psi = self.transform.forward(y, psi)
+        return y, 0.25 / np.where(sampled, areas.values["n"], 1.0) if "n" in areas.values else psi
+
     def arrays(
         self, areas: Areas, sampled: Mask, basis: Basis, z: Floats | None = None, *, strangers: bool = False
     ) -> AreaData:
         """The areas on the model's scale."""
-        y, psi = areas.values["y"], _direct_variance(areas)
-        if self.transform:
-            y, psi = self.transform.forward(y, psi)
-        if "n" in areas.values:
-            psi = 0.25 / np.where(sampled, areas.values["n"], 1.0)
+        y, psi = self.observed(areas, sampled)
         z = basis.apply(areas.matrix(basis.coding)) if z is None else z
         data = AreaData.of(z, y, psi, sampled, areas.values.get("scale"))
         if self.x_variance:
@@ -95,16 +104,40 @@ def solve(areas: Areas, options: Options, resampling: Resampling) -> tuple[AreaE
     data = options.arrays(areas, sampled, basis, None if options.select else z)
     fit = options.estimator(likelihood=True)(data)
     if fit.at_zero:
-        warn(
-            "The variance of the area effects is estimated at zero, so the estimates rest on the regression "
-            "alone. method='adjusted' keeps it positive.",
-            BoundaryWarning,
-        )
+        warn(AT_ZERO, BoundaryWarning)
     model, found = FayHerriot(areas, options, basis, fit, steps), fit.shrink(data)
     likelihood = Likelihood(fit.log_likelihood, len(fit.beta) + 1, int(np.count_nonzero(sampled)))
     parameters = {"sigma2_v": 0.0 if fit.at_zero else fit.sigma2}
     part = Part(model, parameters, None if math.isnan(likelihood.value) else likelihood, fit.iterations)
-    return model.publish(areas, found, _error(areas, found, options, resampling), notes), part
+    return publish(areas, options, found, _error(areas, found, options, resampling), notes), part
+
+
+def publish(
+    areas: Areas, options: Options, found: Shrinkage, error: ErrorEstimate, notes: Notes
+) -> AreaEstimates:
+    """The result columns, on the estimates' own scale."""
+    data, transform, b = found.data, options.transform, found.data.scale
+    estimate, mse, synthetic = found.estimate * b, error.mse * b**2, data.back(found.synthetic) * b
+    columns = {"estimate": estimate, "mse": mse, "synthetic": synthetic, "gamma": data.diagonal(found.gamma)}
+    if error.reach:
+        columns["lower"], columns["upper"] = (estimate + reach * b for reach in error.reach)
+    elif transform:
+        margin = normal_quantile(areas.layout.level) * np.sqrt(mse)
+        columns["lower"], columns["upper"] = estimate - margin, estimate + margin
+    if transform:
+        # The bias correction always uses the analytic MSE, so that mse= never changes an estimate.
+        analytic = eblup_mse.second_order(found).mse * b**2
+        columns["estimate"], spread = transform.moments(estimate, analytic)
+        columns["mse"] = spread if np.array_equal(mse, analytic) else transform.moments(estimate, mse)[1]
+        columns["synthetic"] = transform.moments(
+            synthetic, (found.between + found.synthetic_variance) * b**2
+        )[0]
+        columns |= {end: transform.inverse(columns[end]) for end in ("lower", "upper")}
+    if options.mse == "none":
+        columns |= dict.fromkeys(("mse", "lower", "upper"), np.full(len(areas), np.nan))
+    more = {NO_MSE: np.ones(len(areas), bool)} if options.mse == "none" else error.notes
+    columns["direct"], columns["direct_mse"] = areas.values["y"], _direct_variance(areas)
+    return AreaEstimates(columns, {**notes, **more})
 
 
 def _error(areas: Areas, found: Shrinkage, options: Options, resampling: Resampling) -> ErrorEstimate:
@@ -157,58 +190,21 @@ class FayHerriot(AreaModel):
 
     def estimate(self, areas: Areas) -> AreaEstimates:
         found, notes = self._shrink(areas)
-        return self.publish(areas, found, eblup_mse.second_order(found), notes)
-
-    def publish(self, areas: Areas, found: Shrinkage, error: ErrorEstimate, notes: Notes) -> AreaEstimates:
-        """The result columns, on the estimates' own scale."""
-        data, transform = found.data, self.options.transform
-        estimate, mse, synthetic = found.estimate, error.mse, data.back(found.synthetic)
-        reach = error.reach
-        if data.b is not None:
-            estimate, mse, synthetic = estimate * data.b, mse * data.b**2, synthetic * data.b
-            reach = reach and (reach[0] * data.b, reach[1] * data.b)
-        columns = {
-            "estimate": estimate,
-            "mse": mse,
-            "synthetic": synthetic,
-            "gamma": data.diagonal(found.gamma),
-        }
-        if transform and not reach:
-            margin = normal_quantile(areas.layout.level) * np.sqrt(mse)
-            reach = (-margin, margin)
-        if reach:
-            columns["lower"], columns["upper"] = estimate + reach[0], estimate + reach[1]
-        if transform:
-            # The bias correction always uses the analytic MSE, so that mse= never changes an estimate.
-            analytic = eblup_mse.second_order(found).mse * self._scale(data) ** 2
-            columns["estimate"], spread = transform.moments(estimate, analytic)
-            columns["mse"] = spread if np.array_equal(mse, analytic) else transform.moments(estimate, mse)[1]
-            prior = (
-                self.fit.sigma2 + ((self.fit.root.T @ data.back(data.z)) ** 2).sum(axis=0)
-            ) * self._scale(data) ** 2
-            columns["synthetic"] = transform.moments(synthetic, prior)[0]
-            columns |= {end: transform.inverse(columns[end]) for end in ("lower", "upper")}
-        if self.options.mse == "none":
-            columns |= dict.fromkeys(("mse", "lower", "upper"), np.full(len(areas), np.nan))
-            notes = {**notes, NO_MSE: np.ones(len(areas), bool)}
-        elif error.notes:
-            notes = {**notes, **error.notes}
-        columns["direct"], columns["direct_mse"] = areas.values["y"], _direct_variance(areas)
-        return AreaEstimates(columns, notes)
+        return publish(areas, self.options, found, eblup_mse.second_order(found), notes)
 
     def coefficients(self) -> Coefficients:
         return self.basis.coefficients(self.fit.beta, self.fit.root @ self.fit.root.T)
 
     def tables(self) -> dict[str, pl.DataFrame]:
         found, _ = self._shrink(self.areas)
-        terms = {name: getattr(found, name) * self._scale(found.data) ** 2 for name in ("g1", "g2", "g3")}
+        terms = {name: getattr(found, name) * found.data.scale**2 for name in ("g1", "g2", "g3")}
         tables = {"mse_terms": self.areas.keys.with_columns(**terms)}
         return tables if self.selection is None else {**tables, "selection": self.selection}
 
     def residuals(self) -> Residuals:
         found, _ = self._shrink(self.areas)
         data = found.data
-        # Studentised by the diagonal of P = V⁻¹ - V⁻¹ZQZ'V⁻¹, which is w(1 - leverage) for independent errors.
+        # Studentised by the diagonal of P = V⁻¹ - V⁻¹ZQZ'V⁻¹: w(1 - leverage) for independent errors.
         weight = np.where(data.sampled, data.diagonal(found.w), np.nan)
         leverage = (data.back(self.fit.root.T @ data.z * found.w) ** 2).sum(axis=0) / weight
         free = np.where(leverage < 1 - 1e-9, 1 - leverage, np.nan)
@@ -218,9 +214,9 @@ class FayHerriot(AreaModel):
     def cross_error(self, weights: Floats, region: Ints, regions: int) -> Floats:
         found, _ = self._shrink(self.areas)
         data = found.data
-        weights = weights * self._scale(data)
+        weights = weights * data.scale
         if self.options.transform:
-            weights = weights * self.options.transform.slope(found.estimate * self._scale(data))
+            weights = weights * self.options.transform.slope(found.estimate * data.scale)
         total = shared_cross_error(found.shared_error.T, weights, region, regions)
         if data.rotation is not None:
             inside = np.flatnonzero(region >= 0)
@@ -236,7 +232,3 @@ class FayHerriot(AreaModel):
         sampled, notes = self.options.usable(areas)
         linked = replace(areas, sides=self.areas.sides)
         return self.fit.shrink(self.options.arrays(linked, sampled, self.basis, strangers=True)), notes
-
-    @staticmethod
-    def _scale(data: AreaData) -> float | Floats:
-        return 1.0 if data.b is None else data.b

@@ -46,7 +46,8 @@ def with_covariate_error(data: AreaData, areas: Areas, basis: Basis, pairs: Pair
     unsound = np.linalg.eigvalsh(covariance / size[:, :, None] / size[:, None, :])[:, 0] < -1e-9
     if unsound.any():
         raise DataError(
-            f"x_variance= has a negative variance or a correlation beyond ±1 in {areas.named(unsound)}. Correct it."
+            f"x_variance= has a negative variance or a correlation beyond ±1 in {areas.named(unsound)}. "
+            "Correct it."
         )
     if data.b is not None:
         covariance /= data.b[:, None, None] ** 2
@@ -82,7 +83,7 @@ def fit_ybarra_lohr(data: AreaData) -> YbarraLohr:
                 "The errors in x_variance= are as large as the covariates' own variation between areas, so "
                 "their coefficients cannot be estimated. Drop the noisiest covariate."
             )
-        beta = np.linalg.solve(information, weighted @ data.y)
+        beta = np.asarray(np.linalg.solve(information, weighted @ data.y), np.float64)
         pull, residual = _pull(data, beta), (data.y - beta @ data.z)[sampled]
         noise = data.psi + pull @ beta
         sigma2 = max(float(residual @ residual / (m - len(beta)) - noise[sampled].mean()), floor)

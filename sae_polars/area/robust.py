@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
-from sae_polars.area.eblup import AreaData, Eblup, Shrinkage, fit_eblup, fit_given, sampling_error
+from sae_polars.area.eblup import AreaData, Eblup, Shrinkage, fit_eblup, fit_given
 from sae_polars.core.errors import ConvergenceError
 from sae_polars.core.types import Floats
 
@@ -71,8 +71,8 @@ def fit_robust(data: AreaData, tuning: float) -> RobustEblup:
     equation(sigma2)
 
     # The normal-theory errors of maximum likelihood, divided by the efficiency of each equation.
-    root, w = fit_given(data, sigma2).root, 1.0 / (sigma2 + data.psi)
-    variance, bias = sampling_error("ml", sigma2, data, w, root, int(data.sampled.sum()))
+    normal = fit_given(data, sigma2)
+    root, variance, bias = normal.root, normal.variance, normal.bias
     variance *= (fourth - square**2) / (2 * inner_square**2)
     return RobustEblup(
         sigma2, beta, root * math.sqrt(square) / inside, variance, bias, at_zero, math.nan, steps, tuning

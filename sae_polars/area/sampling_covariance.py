@@ -33,7 +33,7 @@ def check_covariance(covariance: Frame, domain: tuple[str, ...]) -> None:
 def decorrelate(data: AreaData, areas: Areas, table: pl.DataFrame, strangers: bool = False) -> AreaData:
     """Rotate each block of linked areas onto the eigenvectors of its sampling covariance.
 
-    Pairs with an unsampled area say nothing and are skipped; so are unknown areas, if `strangers` are allowed.
+    Pairs with an unsampled area are skipped; so are unknown areas, if `strangers` are allowed.
     """
     first, second, covariance = _pairs(areas, table, strangers)
     used = data.sampled[first] & data.sampled[second] & (covariance != 0)

@@ -40,7 +40,7 @@ class Transform:
             )
 
     def forward(self, y: Floats, variance: Floats) -> tuple[Floats, Floats]:
-        """g(y) and its variance g'(y)²·variance by the delta method. Outside the domain they are not finite."""
+        """g(y) and its variance g'(y)²·variance by the delta method. Not finite outside the domain."""
         with np.errstate(divide="ignore", invalid="ignore"):
             if self.name == "log":
                 return np.log(y), variance / y**2
@@ -51,10 +51,10 @@ class Transform:
     def inverse(self, value: Floats) -> Floats:
         """g⁻¹. Under arcsine, values beyond the quarter circle count as its ends."""
         if self.name == "log":
-            return np.exp(value)
+            return np.asarray(np.exp(value))
         if self.name == "logit":
             return 1 / (1 + np.exp(-np.maximum(value, -700.0)))
-        return np.sin(np.clip(value, 0.0, math.pi / 2)) ** 2
+        return np.asarray(np.sin(np.clip(value, 0.0, math.pi / 2)) ** 2)
 
     def slope(self, value: Floats) -> Floats:
         """The derivative of g⁻¹."""

@@ -15,7 +15,7 @@ from sae_polars.core.errors import ArgumentError, DataError, counted, listing
 from sae_polars.core.fit import Fit
 from sae_polars.core.groups import Groups
 from sae_polars.core.keys import match_keys, require_keys
-from sae_polars.core.model import Model, Part
+from sae_polars.core.model import Model, Part, PartsOnDemand
 from sae_polars.core.model_matrix import Basis, Coding, covariates
 from sae_polars.core.results import UNSAMPLED, Notes, result_frame, result_schema
 from sae_polars.core.terms import Term, floats, term
@@ -151,10 +151,12 @@ class AreaTable:
         verb: str,
         method: str,
         sides: Mapping[str, Frame] | None = None,
+        at_once: Callable[["Areas", Groups], AreaEstimates | None] | None = None,
     ) -> F:
         """Read the frame, `solve` each group, and put the results back in the frame's own row order.
 
-        Each group finds its share of the side tables in `Areas.sides`.
+        Each group finds its share of the side tables in `Areas.sides`. `at_once` may offer a quicker way to
+        the estimates of all groups; a group is then solved only when its own fit is asked for.
         """
         table = collect(frame)
         areas, groups = self.read(table), Groups.of(table, self.over)
@@ -166,6 +168,15 @@ class AreaTable:
                 replace(own, sides={name: shares[name][index] for name in shares}) if shares else own
             )
 
+        if at_once and (found := at_once(areas, groups)):
+            return kind(
+                verb,
+                method,
+                self.domain,
+                self.write(table, found),
+                groups,
+                PartsOnDemand(lambda index: solve_group(index)[1], len(groups)),
+            )
         solved = groups.each(solve_group)
         found = _in_table_order([item for item, _ in solved], groups) if self.over else solved[0][0]
         return kind(verb, method, self.domain, self.write(table, found), groups, [part for _, part in solved])

@@ -52,11 +52,11 @@ def settled(frame: pl.LazyFrame) -> pl.LazyFrame:
         return frame
     finally:
         _settling.reset(token)
-    token = _results.set({id(step): step.compute() for step in dict.fromkeys(steps)})
+    known = _results.set({id(step): step.compute() for step in dict.fromkeys(steps)})
     try:
         return pl.LazyFrame.deserialize(io.BytesIO(frame.serialize())) if steps else frame
     finally:
-        _results.reset(token)
+        _results.reset(known)
 
 
 class _Deferred:

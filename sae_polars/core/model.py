@@ -1,13 +1,14 @@
 """What a fit keeps of each group, and what the publishing tools may ask of it."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import ClassVar
+from functools import cache
+from typing import Any, ClassVar
 
 import numpy as np
 import polars as pl
 
-from sae_polars.core.errors import SaeError
+from sae_polars.core.errors import SaeError, holding_warnings
 from sae_polars.core.model_matrix import Coefficients
 from sae_polars.core.types import Floats, Ints
 
@@ -81,6 +82,20 @@ class Part:
     parameters: Mapping[str, float] = field(default_factory=dict)
     likelihood: Likelihood | None = None
     iterations: int = 0
+
+
+class PartsOnDemand(Sequence[Part]):
+    """The parts of a fit whose estimates and warnings were found another way. Each is fitted at first use."""
+
+    def __init__(self, solve: Callable[[int], Part], count: int) -> None:
+        self._solve, self._count = cache(solve), count
+
+    def __len__(self) -> int:
+        return self._count
+
+    def __getitem__(self, index: Any) -> Any:
+        with holding_warnings():
+            return self._solve(range(self._count)[index])
 
 
 def shared_cross_error(shared: Floats, weights: Floats, region: Ints, regions: int) -> Floats:

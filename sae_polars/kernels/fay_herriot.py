@@ -26,8 +26,20 @@ def workspace(z: Floats) -> tuple[Floats, Floats]:
 
 
 @kernel
+def _trace(z: Floats, rows: Floats, small: Floats) -> float:
+    """tr[(Z'WZ)⁻¹ Z' diag(rows[2]) Z], once `_regress` has left the root."""
+    root, cross, trace = small[0], small[1], 0.0
+    weighted_cross(z, rows[2], cross)
+    for k in range(z.shape[0]):
+        for i in range(k + 1):
+            for j in range(k + 1):
+                trace += root[i, k] * cross[i, j] * root[j, k]
+    return trace
+
+
+@kernel
 def _regress(z: Floats, y: Floats, rows: Floats, small: Floats, traced: bool) -> float:
-    """Least squares with the weights `rows[0]`. Returns tr[(Z'WZ)⁻¹ Z' diag(rows[2]) Z] if `traced`."""
+    """Least squares with the weights `rows[0]`. Returns `_trace` if `traced`, and NaN if singular."""
     p, m = z.shape
     w, r, root, cross, beta, right = rows[0], rows[1], small[0], small[1], small[2, 0], small[3, 0]
     weighted_cross(z, w, cross)
@@ -45,14 +57,7 @@ def _regress(z: Floats, y: Floats, rows: Floats, small: Floats, traced: bool) ->
         slope = beta[j]
         for i in range(m):
             r[i] -= slope * z[j, i]
-    trace = 0.0
-    if traced:
-        weighted_cross(z, rows[2], cross)
-        for k in range(p):
-            for i in range(k + 1):
-                for j in range(k + 1):
-                    trace += root[i, k] * cross[i, j] * root[j, k]
-    return trace
+    return _trace(z, rows, small) if traced else 0.0
 
 
 @kernel
@@ -176,3 +181,25 @@ def fit(
     if sum_w2 == math.inf and math.isnan(scoring_step(z, y, psi, sigma2, method, spare, rows, small)[0]):
         sigma2 = math.nan
     return sigma2, steps, sigma2 <= floor
+
+
+@kernel
+def sampling_error(z: Floats, sigma2: float, method: int, rows: Floats, small: Floats) -> tuple[float, float]:
+    """The asymptotic variance and bias of the estimator of σ², from the workspace of a fit.
+
+    Datta and Lahiri (2000); Datta, Rao and Smith (2005); Li and Lahiri (2010).
+    """
+    m, sum_w, sum_w2, sum_v2 = 0, 0.0, 0.0, 0.0
+    for i in range(rows.shape[1]):
+        w = rows[0, i]
+        m += w > 0.0
+        sum_w += w
+        sum_w2 += w * w
+        sum_v2 += 1.0 / (w * w) if w > 0.0 else 0.0
+    if method == PRASAD_RAO:
+        return 2.0 * sum_v2 / (m * m), 0.0
+    if method == FAY_HERRIOT:
+        return 2.0 * m / (sum_w * sum_w), 2.0 * (m * sum_w2 - sum_w * sum_w) / (sum_w * sum_w * sum_w)
+    if method == ML:
+        return 2.0 / sum_w2, -_trace(z, rows, small) / sum_w2
+    return 2.0 / sum_w2, 2.0 / (sigma2 * sum_w2) if method == ADJUSTED else 0.0

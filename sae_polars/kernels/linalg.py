@@ -93,12 +93,13 @@ def centred_cross(columns: Floats, rows: Mask, constant: Mask) -> tuple[Floats, 
 def rotate(columns: Floats, centre: Floats, root: Floats) -> Floats:
     """(X - centre) T for an upper triangular T, by column."""
     rotated = np.zeros(columns.shape)
-    _rotate(columns, centre, root, rotated)
+    fill_rotated(columns, centre, root, rotated)
     return rotated
 
 
 @kernel
-def _rotate(columns: Floats, centre: Floats, root: Floats, rotated: Floats) -> None:
+def fill_rotated(columns: Floats, centre: Floats, root: Floats, rotated: Floats) -> None:
+    """Add (X - centre) T to `rotated`."""
     for j in range(columns.shape[0]):
         for k in range(j + 1):
             factor, shift = root[k, j], centre[k]

@@ -46,7 +46,7 @@ def terms(x, psi, sigma2, effects=None):
 
 
 def bias_and_coverage(result):
-    """Over simulated rows with a column `truth`: the relative bias of the MSE, and the intervals' coverage."""
+    """The relative bias of the MSE and the intervals' coverage, over rows with a column `truth`."""
     bias = result["mse"].mean() / ((result["estimate"] - result["truth"]) ** 2).mean() - 1
     coverage = result["truth"].is_between(result["lower"], result["upper"]).mean()
     print(f"bias {bias:.3f}, coverage {coverage:.3f}")

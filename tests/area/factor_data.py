@@ -11,7 +11,9 @@ def factor_sample(seed, regions=22, size=10, sd=0.25, second=0.6, noise=0.5, cor
     loadings = rng.normal(size=(2, size)) * [[1], [second]]
     truth = (10 + rng.normal(size=(regions, 2)) @ loadings + rng.normal(0, sd, (regions, size))) * unit
     se = noise * np.outer(rng.uniform(0.5, 1.5, regions), unit)
-    errors = np.sqrt(1 - correlation) * rng.normal(size=se.shape) + np.sqrt(correlation) * rng.normal(size=(regions, 1))
+    errors = np.sqrt(1 - correlation) * rng.normal(size=se.shape) + np.sqrt(correlation) * rng.normal(
+        size=(regions, 1)
+    )
     columns = {"area": range(regions)}
     columns |= {f"y{j}": truth[:, j] + se[:, j] * errors[:, j] for j in range(size)}
     columns |= {f"v{j}": se[:, j] ** 2 for j in range(size)}
