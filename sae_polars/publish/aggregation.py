@@ -16,7 +16,7 @@ from sae_polars.core.terms import Term, term
 from sae_polars.core.types import Column, Floats, Frame, Mask, Names
 from sae_polars.core.verb import Plan, Verb, verb
 from sae_polars.publish.regions import Geography, Regions, Statistic, read_estimates
-from sae_polars.publish.views import estimates_of, parts_of, periods_of
+from sae_polars.publish.views import areas_of, estimates_of, parts_of, periods_of
 
 P = ParamSpec("P")
 
@@ -26,7 +26,7 @@ NO_AREA_MSE = "some areas have no MSE"
 NO_COVARIANCE = "the covariance between areas is not known, so there is no MSE"
 NOT_ADDITIVE = "this indicator cannot be added up over areas"
 EMPTY = "the region's size is zero"
-ADDITIVE = ("mean", "total", "headcount", "poverty_gap", "poverty_severity")
+ADDITIVE = r"^(mean|total|(headcount|poverty_gap|poverty_severity)(_[0-9.e+-]+%?)?)$"
 """The indicators that are means or sums over people. A Gini coefficient or a quantile is neither."""
 
 
@@ -101,9 +101,9 @@ def aggregate(
             raise ArgumentError("A fit adds up its own estimates. For other columns, pass fit.estimates.")
         periods = periods_of(frame)
         asked = [within] if isinstance(within, str) else list(within or ())
-        domain = [name for name in frame.domain if name not in periods]
-        over, within = [*frame.over, *periods], [name for name in asked if name not in periods]
-        frame = estimates_of(frame, "aggregate")
+        table = estimates_of(frame, "aggregate")
+        domain, over = areas_of(frame), [*frame.over, *periods]
+        frame, within = table, [name for name in asked if name not in periods]
     schema = schema_of(frame)
     geography = Geography.bind(
         frame, domain=domain, over=over, within=within, size=size, population=population
@@ -175,7 +175,7 @@ def not_additive(regions: Regions) -> Mask:
     """The regions of an indicator whose value is no weighted sum of their areas' values."""
     if "quantile" in regions.keys.columns or "indicator" not in regions.keys.columns:
         return np.full(len(regions), "quantile" in regions.keys.columns)
-    return np.asarray(~regions.keys["indicator"].cast(pl.String).is_in(ADDITIVE).to_numpy(), bool)
+    return np.asarray(~regions.keys["indicator"].cast(pl.String).str.contains(ADDITIVE).to_numpy(), bool)
 
 
 def _cross_error(fit: Fit, weights: Floats, regions: Regions, wanted: Mask) -> Floats:
@@ -183,7 +183,7 @@ def _cross_error(fit: Fit, weights: Floats, regions: Regions, wanted: Mask) -> F
     total = np.zeros(len(regions))
     for part, rows in parts_of(fit):
         code = regions.code[rows]
-        inside = wanted[code] & (weights[rows] > 0)
+        inside = (rows >= 0) & wanted[code] & (weights[rows] > 0)
         if inside.any():
             own, local = np.unique(code[inside], return_inverse=True)
             region = np.full(len(rows), -1, np.int64)

@@ -8,6 +8,7 @@ the regression and the variance has fixed (Neyman's C(α) device), and referred 
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scipy
@@ -30,21 +31,21 @@ class Pairs:
     estimate: Floats
     mse: Floats
 
-    @property
+    @cached_property
     def spread(self) -> Floats:
         """The standard deviation of each difference, up to a common factor."""
         return np.sqrt(self.direct_mse + self.mse)
 
-    @property
+    @cached_property
     def z(self) -> Floats:
         return (self.direct - self.estimate) / self.spread
 
-    @property
+    @cached_property
     def fixed(self) -> Floats:
         """Orthonormal directions along which `z` is not free to vary."""
         return np.empty((len(self.direct), 0))
 
-    @property
+    @cached_property
     def wald(self) -> float:
         return float(np.nansum((self.direct - self.estimate) ** 2 / (self.direct_mse + self.mse)))
 
@@ -110,20 +111,21 @@ class ShrunkPairs(Pairs):
     synthetic: Floats
     precision: Floats
 
-    @property
+    @cached_property
     def spread(self) -> Floats:
         return (1 - self.gamma) / np.sqrt(self.precision)
 
-    @property
+    @cached_property
     def z(self) -> Floats:
         """For linear forms: the residuals before studentising, which would count the fixed directions twice."""
         free = 1 - np.nan_to_num(self.leverage)
         lost = len(free) - free.sum() - self.fixed.shape[1]
         return self.residual * np.sqrt(free / (1 - max(lost, 0.0) / len(free)))
 
-    @property
+    @cached_property
     def fixed(self) -> Floats:
-        return _orthonormal(_powers(self.synthetic, 1) * np.sqrt(self.precision)[:, None], super().fixed)
+        directions = _powers(self.synthetic, 1) * np.sqrt(self.precision)[:, None]
+        return _orthonormal(directions, directions[:, :0])
 
     def bias_regression(self) -> Check:
         intercept, slope = self.line()

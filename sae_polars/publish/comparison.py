@@ -13,7 +13,7 @@ from sae_polars.core.model import Part
 from sae_polars.core.terms import floats
 from sae_polars.core.types import Floats
 from sae_polars.publish.regions import long_keys
-from sae_polars.publish.views import estimates_of, options_of, parts_of
+from sae_polars.publish.views import estimates_of, parts_of
 
 _COUNTS = ("areas", "coefficients")
 _FIGURES = ("log_likelihood", "aic", "bic", "delta_aic", "median_cv", "largest_cv", "mse_to_direct")
@@ -58,7 +58,7 @@ def compare_fits(fits: Mapping[str, Fit], /) -> pl.DataFrame:
     for name, fit in fits.items():
         table = estimates_of(fit, "compare_fits")
         for index, (part, members) in enumerate(parts_of(fit)):
-            own = table[members]
+            own = table[members[members >= 0]]
             group = fit._groups.keys.row(index, named=True) if over else {}
             sets = Groups.of(own, long_keys(own.schema, over))
             for place, subset in enumerate(sets.split(own)):
@@ -78,7 +78,7 @@ class _Data:
     """What a likelihood is a density of, as far as a fit shows it."""
 
     def __init__(self, fit: Fit, part: Part, table: pl.DataFrame) -> None:
-        options = options_of(fit)
+        options = fit.options
         scale = [options.get(name) for name in ("transform", "shift")]
         observations = part.likelihood.observations if part.likelihood else 0
         self.kind = _SAME_DATA.get(fit.verb, fit.verb), observations, scale

@@ -111,7 +111,7 @@ def diagnose(
     )
     groups, owner = Groups.of(table, sets), np.empty(table.height, np.int64)
     for index, (_, rows) in enumerate(parts_of(fit)):
-        owner[rows] = index
+        owner[rows[rows >= 0]] = index
     sums = np.full((len(_SUMS), len(subject.regions)), np.nan)
     tests = []
     for rows in groups.rows:
@@ -133,14 +133,15 @@ def diagnose(
 
 
 def residuals_of(fit: Fit) -> tuple[dict[str, Floats], list[Floats]]:
-    """The measures of `Residuals` along the rows of `fit.estimates`, and each group's unit residuals."""
-    measures = {name: np.full(fit.estimates.height, np.nan) for name in _MEASURES}
+    """The measures of `Residuals` along the rows of `estimates_of`, and each group's unit residuals."""
+    count = estimates_of(fit, "A residual").height
+    measures = {name: np.full(count, np.nan) for name in _MEASURES}
     units = []
     for part, rows in parts_of(fit):
         found = part.model.residuals()
         for name, column in measures.items():
             if (values := getattr(found, name, None)) is not None:
-                column[rows] = values
+                column[rows[rows >= 0]] = values[rows >= 0]
         unit = np.empty(0) if found is None or found.unit is None else found.unit
         units.append(unit[np.isfinite(unit)])
     return measures, units
@@ -231,7 +232,7 @@ class _Subject:
             found["interval_overlap"] = pairs.interval_overlap(self.level)
             found["aggregates"] = self._aggregates(paired, pairs, sums)
         else:
-            lacking = Check(note="not tested: pass direct=, with estimates and their variances")
+            lacking = Check(note="not tested: it needs direct estimates (direct=), and both errors")
             found["bias_regression"] = TOO_FEW if len(paired) else lacking
         if self.graph is not None:
             graph, place = self.graph

@@ -3,6 +3,7 @@
 import io
 import math
 import os
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -80,7 +81,7 @@ class _Book:
                 f"{name} has {table.height:,} rows and {table.width:,} columns; a sheet holds {_MOST_ROWS:,} "
                 f"and {_MOST_COLUMNS:,}. Split the table, or use write_csv."
             )
-        sheet = self.workbook.add_worksheet(name[:31])
+        sheet = self.workbook.add_worksheet(re.sub(r"[][:*?/\\]", " ", name).strip()[:31])
         for place, column in enumerate(table.get_columns()):
             self._string(sheet, 0, place, column.name, self.heading)
             width = max(self._column(sheet, place, table, column), len(column.name) + 2)

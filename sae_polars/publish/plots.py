@@ -101,7 +101,7 @@ class Plots:
         """The standardised residuals of the areas against the regression's prediction."""
         synthetic = "synthetic" in self._parts()[0].columns
         table = self._table(x="synthetic" if synthetic else "estimate", y=self._measure("residual"))
-        against = "Synthetic estimate" if synthetic else "Model estimate"
+        against = "Synthetic estimate" if synthetic else "Estimate"
         return self._panels(table, lambda rows: charts.residuals(rows, against), "x", "y")
 
     def qq(self, of: Literal["residual", "effect", "unit"] = "residual") -> Chart:
@@ -217,9 +217,7 @@ class Plots:
         return self._source, *self._keys
 
     def _measure(self, name: str) -> pl.Series:
-        fit = self._fit("residuals")
-        estimates_of(fit, "This plot")
-        return pl.Series(residuals_of(fit)[0][name])
+        return pl.Series(residuals_of(self._fit("residuals"))[0][name])
 
     def _chosen(self, areas: Sequence[Any]) -> list[int]:
         """The rows of the estimates that have one of these keys."""

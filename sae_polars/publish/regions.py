@@ -16,6 +16,7 @@ from sae_polars.core.keys import match_keys, require_keys
 from sae_polars.core.results import result_schema
 from sae_polars.core.terms import Term, floats, is_text, term
 from sae_polars.core.types import Column, Floats, Frame, Ints, Mask, Names
+from sae_polars.unit.poverty.territory import GEOGRAPHY
 
 Statistic: TypeAlias = Literal["mean", "total"]
 LONG = ("variable", "indicator", "level", "quantile")
@@ -127,6 +128,13 @@ class Geography:
         """The checked table with the columns that it borrows, and each area's size (1 without `size`)."""
         if table.is_empty():
             raise DataError("The frame has no rows, so there is nothing to add up.")
+        if {GEOGRAPHY, "n", "size"} <= set(table.columns) - {*self.domain, *self.over, *self.within}:
+            levels = table[GEOGRAPHY].unique().sort()
+            if len(levels) > 1:
+                raise DataError(
+                    f"The frame stacks the geographies {listing(levels)}, so people would be counted more "
+                    f"than once. Filter on {GEOGRAPHY!r} first."
+                )
         if self.domain:
             remedy = "Keep one row an area, or name the column that differs in over=."
             require_keys(table, (*self.over, *self.domain), remedy=remedy)

@@ -7,17 +7,20 @@ import polars as pl
 
 from sae_polars.core.arguments import require, schema_of, unused
 from sae_polars.core.deferral import collect
-from sae_polars.core.errors import ArgumentError, DataError
+from sae_polars.core.errors import ArgumentError, DataError, counted, warn
 from sae_polars.core.fit import Fit
 from sae_polars.core.keys import match_keys, require_keys
 from sae_polars.core.results import RESULT
+from sae_polars.core.rules import key_listing
 from sae_polars.core.terms import is_text
 from sae_polars.core.types import Frame
 from sae_polars.core.verb import VERBS
 from sae_polars.publish import wording
 from sae_polars.publish.diagnostics import Diagnostics, diagnose
 from sae_polars.publish.quality import SUPPRESSED, THRESHOLDS, flag_quality
-from sae_polars.publish.views import areas_of, has_estimates, options_of, quantities_of
+from sae_polars.publish.regions import LONG
+from sae_polars.publish.views import areas_of, has_estimates, is_stacked, own_domains, quantities_of
+from sae_polars.unit.poverty.territory import GEOGRAPHY
 
 _MOST_TABLE_ROWS = 500
 
@@ -54,9 +57,11 @@ class Release:
     ) -> "Release":
         if diagnostics is not None and not isinstance(diagnostics, Diagnostics):
             raise ArgumentError("diagnostics= takes the result of fit.diagnostics(...).")
-        table, grading, keys = None, "", ()  # type: tuple[pl.DataFrame | None, str, tuple[str, ...]]
+        table, grading = None, ""
+        keys: tuple[str, ...] = ()
         if has_estimates(fit):
-            keys = (*quantities_of(fit), *areas_of(fit))
+            stacked = [GEOGRAPHY] if is_stacked(fit) else []
+            keys = tuple(dict.fromkeys([*quantities_of(fit), *stacked, *fit.domain]))
             table, grading = _graded(
                 fit.estimates if estimates is None else _replacement(fit, estimates, keys)
             )
@@ -132,8 +137,15 @@ def _replacement(fit: Fit, estimates: Frame, keys: tuple[str, ...]) -> pl.DataFr
     table = collect(estimates)
     if table.is_empty():
         raise DataError("estimates has no rows, so there is nothing to publish.")
-    require_keys(table, keys, "estimates")
-    match_keys(table.select(keys), fit.estimates.select(keys), "estimates", "the fit")
+    keys, own = (*quantities_of(fit), *areas_of(fit)), own_domains(fit, table)
+    require_keys(own, keys, "estimates")
+    if own.height and keys:
+        position = match_keys(own.select(keys), fit.estimates.select(keys), "estimates", "the fit")
+        if (position < 0).any():
+            foreign = own.select(keys).filter(position < 0)
+            warn(
+                f"estimates has {counted(foreign.height, 'row')} that the fit lacks: {key_listing(foreign)}."
+            )
     return table
 
 
@@ -144,7 +156,7 @@ def _default_diagnostics(fit: Fit) -> Diagnostics | None:
 
 
 def _facts(fit: Fit) -> list[tuple[str, str]]:
-    options = {"method": fit.method, **options_of(fit)} | ({"method": fit.method} if fit.method else {})
+    options = {"method": fit.method, **fit.options} | ({"method": fit.method} if fit.method else {})
     call = ", ".join(f"{name}={value}" for name, value in options.items() if value != "")
     return [
         ("estimator", fit.verb),
@@ -160,7 +172,7 @@ def _tables(fit: Fit) -> dict[str, pl.DataFrame]:
     """The tables of the summary, and the fit's other short tables that are not by area."""
     tables = fit._shown_tables()
     for name, table in fit.tables.items():
-        by_area = "row" in table.columns or any(key in table.columns for key in areas_of(fit) if fit.domain)
+        by_area = "row" in table.columns or any(key in table.columns for key in fit.domain if key not in LONG)
         if name != "weight_ratios" and not by_area and 0 < table.height <= _MOST_TABLE_ROWS:
             heading = name.replace("_", " ").capitalize()
             tables.setdefault(heading, table)

@@ -20,11 +20,11 @@ from sae_polars.publish.files import destination, replace_file
 from sae_polars.publish.plots import NothingToPlotError, Plots
 from sae_polars.publish.release import Release
 from sae_polars.publish.tabulation import html_table
-from sae_polars.publish.views import areas_of, quantities_of
+from sae_polars.publish.views import areas_of, own_domains, quantities_of
 
 _PANELS = 4
 _INFLUENTIAL = 5
-_LARGEST_DRAWING = 400_000
+_MOST_DRAWN_DATA = 100_000
 _UNSHOWN = ("mse", "direct_mse", "unadjusted_mse", "n_clusters")
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
@@ -68,12 +68,13 @@ def write_report(
         body += [*_method(release), figures([of_fit.weight_ratios])]
     else:
         sets = quantities_of(fit)
-        shown = _limited(Plots(release.estimates, domain=areas_of(fit), over=sets))
+        own = own_domains(fit, release.estimates)
+        shown = _limited(Plots(own, domain=areas_of(fit), over=sets))
         views = [shown.direct, shown.cv if release.grading else partial(shown.cv, thresholds=())]
         if boundaries is not None:
             views += [partial(shown.choropleth, boundaries, key=key, y=name) for name in ("estimate", "cv")]
         views += [shown.intervals, *([of_fit.posterior] if estimates is None else [])]
-        body += [*_overview(release, release.estimates, sets), figures(views), *_method(release)]
+        body += [*_overview(release, own, sets), figures(views), *_method(release)]
         if release.diagnostics is not None:
             checks = [of_fit.residuals, of_fit.qq, partial(of_fit.qq, "unit"), of_fit.influence]
             if "normal_effects" in release.diagnostics.tests["test"]:
@@ -164,15 +165,17 @@ def _figures(converter: Any, views: Sequence[Callable[[], Chart]]) -> str:
             chart = view()
         except NothingToPlotError:
             continue
-        for panel in getattr(chart, "concat", [chart]):
-            spec = panel.to_dict(validate=False)
-            spec["config"] = {"aria": False}
-            content, kind, size = b"", "svg+xml", ""
-            if sum(map(len, spec["datasets"].values())) <= _LARGEST_DRAWING / 4:
-                content = converter.vegalite_to_svg(spec, allowed_base_urls=[]).encode()
-            if not 0 < len(content) <= _LARGEST_DRAWING:
-                content, kind = converter.vegalite_to_png(spec, scale=2, allowed_base_urls=[]), "png"
-                size = f' width="{int.from_bytes(content[16:20]) // 2}"'
-            source = f"data:image/{kind};base64,{base64.b64encode(content).decode()}"
-            pictures.append(f'<img alt="{html.escape(spec["title"]["text"])}"{size} src="{source}">')
+        pictures += [_picture(converter, panel) for panel in getattr(chart, "concat", [chart])]
     return '<div class="charts">' + "\n".join(pictures) + "</div>"
+
+
+def _picture(converter: Any, chart: Chart) -> str:
+    """A drawing (SVG), or pixels (PNG) if the chart has many marks."""
+    spec = chart.to_dict(validate=False) | {"config": {"aria": False}}
+    if sum(map(len, spec["datasets"].values())) <= _MOST_DRAWN_DATA:
+        content, kind, size = converter.vegalite_to_svg(spec, allowed_base_urls=[]).encode(), "svg+xml", ""
+    else:
+        content, kind = converter.vegalite_to_png(spec, scale=2, allowed_base_urls=[]), "png"
+        size = f' width="{int.from_bytes(content[16:20]) // 2}"'
+    source = f"data:image/{kind};base64,{base64.b64encode(content).decode()}"
+    return f'<img alt="{html.escape(spec["title"]["text"])}"{size} src="{source}">'

@@ -54,7 +54,9 @@ def test_independent_estimates_are_tested_at_the_stated_rate():
         summed, _ = pairs.aggregates(rng.uniform(1, 9, 60), np.arange(60) % 4, 4)
         checks = [pairs.bias_regression(), pairs.linearity(), pairs.goodness_of_fit(), summed]
         rejected.append([check.p_value < 0.05 for check in [*checks, pairs.interval_overlap(0.95)]])
-    assert np.mean(rejected, axis=0) == pytest.approx(0.05, abs=0.025)
+    # The overlap is a count, whose test cannot have a size of exactly 5%.
+    sizes = [0.05] * 4 + [scipy.stats.binom.sf(6, 60, 0.05)]
+    assert np.mean(rejected, axis=0) == pytest.approx(sizes, abs=0.02)
 
 
 @pytest.mark.parametrize("count", [8, 11, 12, 50, 5000, 5001])
