@@ -81,11 +81,12 @@ def designs(schools: pl.DataFrame, samples: int, seed: int) -> Iterator[tuple[st
 def judge(schools: pl.DataFrame, study: Study, y: str, statistic: Literal["mean", "total"]) -> pl.DataFrame:
     """The mean over counties of the variance's relative bias and of the interval's coverage."""
     rows, design = study
+    units = pl.col("n" if design.cluster is None else "n_clusters")
     truth = schools.group_by("county").agg(truth=pl.col(y).mean() if statistic == "mean" else pl.col(y).sum())
     return (
         sae.direct(rows, y, domain="county", design=design, statistic=statistic, over="sample")
         .join(truth, on="county")
-        .filter(pl.col("n_clusters").sum().over("county") >= 10 * pl.col("sample").n_unique())
+        .filter(units.sum().over("county") >= 10 * pl.col("sample").n_unique())
         .group_by("county")
         .agg(
             bias=pl.col("mse").mean() / ((pl.col("estimate") - pl.col("truth")) ** 2).mean() - 1,

@@ -32,7 +32,7 @@ MOST_COLUMNS = 4_000
 MOST_NUMBERS = 500_000_000
 # Margins overlap, so x'x is singular. Smaller eigenvalues of its scaled form are rounding error.
 _RANK_TOLERANCE = 1e-12
-# An integer margin with no more values than this may well be a code for categories.
+# An integer margin with no more values than this, or with no count beside it, may well be a code.
 _FEW_VALUES = 25
 _CELL, _LEAF, _FINAL, _BASE = (SCRATCH + name for name in ("cell", "leaf", "final", "base"))
 
@@ -189,20 +189,20 @@ def _centres(sampling: Sampling, summary: pl.DataFrame) -> list[float]:
         np.array([summary[_number(i) + kind].item() for i in range(len(sampling.auxiliaries))])
         for kind in ("sum", "least", "greatest")
     )
+    spans_constant = bool(sampling.margins) or ((least == greatest) & (least != 0)).any()
     coded = [
         item.name
         for item, values in zip(sampling.auxiliaries, greatest - least + 1, strict=True)
         if isinstance(item.source, str)
         and sampling.schema[item.source].is_integer()
-        and 2 < values <= _FEW_VALUES
+        and (2 < values <= _FEW_VALUES or (values > 1 and not spans_constant))
     ]
     if coded:
         warn(
             f"calibrated_on= reads the integers of {listing(coded)} as amounts with one total. If they are "
             f"codes of categories, write ({coded[0]!r},) in the list; if not, cast them to Float64."
         )
-    constant = (least == greatest) & (least != 0)
-    if not sampling.margins and not constant.any():
+    if not spans_constant:
         return [0.0] * len(sums)
     return list(np.where(least == greatest, 0.0, sums / summary[ROWS].item()))
 

@@ -143,11 +143,12 @@ class _Job:
     level: float
 
     def long(self) -> pl.DataFrame:
+        survey = self.survey.settled()
         if self.probabilities:
-            estimates, measures = estimate_quantiles(self.survey, self.probabilities, self.level)
+            estimates, measures = estimate_quantiles(survey, self.probabilities, self.level)
         else:
-            measures = self.survey.measures()
-            found = estimate_ratios(self.survey, measures, total=self.total)
+            measures = survey.measures()
+            found = estimate_ratios(survey, measures, total=self.total)
             estimates = describe(found, self.level, total=self.total)
         variables = [self.survey.outcomes[item.outcome].name for item in measures]
         labels = pl.DataFrame(
@@ -157,7 +158,8 @@ class _Job:
         return long_frame(self._domains(estimates), estimates, labels, self.clusters, self.level)
 
     def wide(self) -> pl.DataFrame:
-        found = estimate_ratios(self.survey, self.survey.measures(), total=self.total, joint=True)
+        survey = self.survey.settled()
+        found = estimate_ratios(survey, survey.measures(), total=self.total, joint=True)
         assert found.covariance is not None
         estimates = describe(found, self.level, total=self.total)
         notes = {text: rows for text, rows in estimates.notes.items() if text != NO_FREEDOM}

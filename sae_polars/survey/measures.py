@@ -3,16 +3,18 @@
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
-from typing import Any
 
+import numpy as np
 import polars as pl
 
 from sae_polars.core import rules
 from sae_polars.core.arguments import SCRATCH
+from sae_polars.core.deferral import settled
 from sae_polars.core.errors import ArgumentError, DataError
 from sae_polars.core.reduction import Reduction, reduce_rows
-from sae_polars.core.terms import Term, term
-from sae_polars.core.types import Column, Frame
+from sae_polars.core.terms import Term, is_text, term
+from sae_polars.core.types import Column, Floats, Frame
+from sae_polars.survey.codes import numbered, representatives
 from sae_polars.survey.sampling import Sampling
 
 POVERTY = {"headcount": 0, "poverty_gap": 1, "poverty_severity": 2}
@@ -95,15 +97,31 @@ class Survey:
         checks = [*self.sampling.rules(), *self.rules]
         return reduce_rows(self.rows, reductions, rules=checks, named_by=self.keys, executor=self.executor)
 
-    def with_cell_values(self, cells: pl.DataFrame, values: Mapping[str, Any]) -> "Survey":
-        """The same survey, with more columns that hold one value for each of the `cells`."""
-        table = pl.DataFrame(values)
-        if self.keys:
-            side = cells.hstack(table).lazy()
-            rows = self.rows.join(side, on=self.keys, how="left", nulls_equal=True, maintain_order="left")
-        else:
-            rows = self.rows.with_columns(pl.lit(item.item(), item.dtype).alias(item.name) for item in table)
-        return replace(self, rows=rows)
+    def settled(self) -> "Survey":
+        """The same survey with earlier verbs' fits computed, so that no second pass repeats them."""
+        return replace(self, rows=settled(self.rows))
+
+    def with_cell_values(self, cells: pl.DataFrame, values: Mapping[str, Floats]) -> "Survey":
+        """The same survey, with more columns that hold one value for each of the `cells`, which are sorted.
+
+        They are looked up, not joined, since a join would keep an executor from cutting the rows into parts.
+        """
+        if not self.keys:
+            return replace(self, rows=self.rows.with_columns(**{k: pl.lit(v[0]) for k, v in values.items()}))
+        position, codes = pl.lit(0, pl.Int64), np.zeros(cells.height, np.int64)
+        for index, key in enumerate(cells):
+            column, own = pl.col(key.name), numbered(cells, [key.name])
+            if is_text(key.dtype):
+                column, key = column.cast(pl.String), key.cast(pl.String)
+            labels = key.gather(representatives(own))
+            size = len(labels)
+            position = position * size + column.replace_strict(labels, pl.Series(np.arange(size)))
+            distinct, codes = np.unique(codes * size + own, return_inverse=True)
+            if index:
+                position = position.replace_strict(pl.Series(distinct), pl.Series(np.arange(len(distinct))))
+        every, place = pl.Series(np.arange(cells.height)), SCRATCH + "position"
+        found = {name: pl.col(place).replace_strict(every, pl.Series(item)) for name, item in values.items()}
+        return replace(self, rows=self.rows.with_columns(position.alias(place)).with_columns(**found))
 
     def measures(self) -> list[Measure]:
         """One for a numeric outcome, and one for each level of a categorical one."""

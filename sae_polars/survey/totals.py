@@ -19,6 +19,7 @@ import numpy as np
 import polars as pl
 
 from sae_polars.core.arguments import SCRATCH
+from sae_polars.core.deferral import settled
 from sae_polars.core.errors import DataError
 from sae_polars.core.reduction import ROWS, Reduction, reduce_rows
 from sae_polars.core.rules import Rule, complete, enforce, present
@@ -139,7 +140,8 @@ def reduce_totals(
     """
     extras = extras or Reduction(())
     names = [f"{SCRATCH}variable_{index}" for index in range(len(variables))]
-    rows = frame.lazy().with_columns(
+    source = settled(frame.lazy()) if sampling.calibrated else frame.lazy()
+    rows = source.with_columns(
         *(item.alias(name) for name, item in zip(names, variables, strict=True)),
         sampling.w.alias(_WEIGHT),
         **margin_columns(sampling),
@@ -180,9 +182,9 @@ def reduce_totals(
         raise DataError("A weighted total overflows. Rescale the outcome or the weights.")
     replicates = calibration = None
     if repeated:
-        source = others[0] if apart else table
-        wide = source.select(list(_named("replicate", repeated))).to_numpy(order="c")
-        replicates = wide[np.argsort(numbered(source, cell_keys))].reshape(size, len(names), -1)
+        by_cell = others[0] if apart else table
+        wide = by_cell.select(list(_named("replicate", repeated))).to_numpy(order="c")
+        replicates = wide[np.argsort(numbered(by_cell, cell_keys))].reshape(size, len(names), -1)
         if not np.isfinite(replicates).all():
             enforce(frame, [complete(item) for item in sampling.replicates], cell_keys)
     elif sampling.calibrated:

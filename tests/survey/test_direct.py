@@ -54,6 +54,8 @@ def test_where_keeps_the_clusters_that_it_empties():
         assert mse == pytest.approx(z @ matrix @ z, abs=1e-3)
         assert clusters == FRAME.filter(member).n_unique(["stratum", "psu"])
     assert got["area"].null_count() == 0
+    options = {"domain": "area", "design": CLUSTERED, "where": inside, "statistic": "quantile"}
+    same(frame.sae.direct("y", **options), FRAME.sae.direct("y", **options).filter(pl.col("n") > 0))
 
 
 @every_design
@@ -246,9 +248,10 @@ def test_covariances_give_the_variance_of_a_sum(design, statistic):
 def test_keys_of_any_dtype(dtype):
     key = pl.col("area", "psu").cast(pl.String if dtype == pl.Categorical else pl.Int32).cast(dtype)
     options = {"domain": ["area", "flag"], "design": DESIGNS["calibrated"]}
-    got = FRAME.with_columns(key).sae.direct("y", **options)
-    assert got.schema["area"] == dtype
-    same(got.drop("area"), FRAME.sae.direct("y", **options).drop("area"))
+    for statistic in ("mean", "quantile"):
+        got = FRAME.with_columns(key).sae.direct("y", statistic=statistic, **options)
+        assert got.schema["area"] == dtype
+        same(got.drop("area"), FRAME.sae.direct("y", statistic=statistic, **options).drop("area"))
 
 
 @every_design
@@ -266,13 +269,16 @@ def test_parts_that_split_clusters_and_domains_merge(design, monkeypatch):
             same(REPLICATED.lazy().sae.direct("y", executor=pool, **options, **more).collect(), result, 1e-12)
 
 
+@pytest.mark.filterwarnings("error::sae_polars.SaeWarning")
 def test_worker_processes_read_their_own_files(tmp_path):
     for index, part in enumerate(FRAME.iter_slices(150)):
         part.write_parquet(tmp_path / f"{index}.parquet")
-    options = {"domain": "area", "design": DESIGNS["calibrated"]}
+    files = pl.scan_parquet(tmp_path / "*.parquet")
+    options = {"domain": ["age", "sex"], "design": DESIGNS["calibrated"]}
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        got = pl.scan_parquet(tmp_path / "*.parquet").sae.direct("y", executor=pool, **options).collect()
-    same(got, FRAME.sae.direct("y", **options), 1e-12)
+        for statistic in ("mean", "quantile"):
+            got = files.sae.direct("y", statistic=statistic, executor=pool, **options).collect()
+            same(got, FRAME.sae.direct("y", statistic=statistic, **options), 1e-12)
 
 
 @pytest.mark.parametrize(
