@@ -19,7 +19,11 @@ Study: TypeAlias = tuple[pl.DataFrame, sae.Design]
 Method: TypeAlias = Literal["bootstrap", "jackknife"]
 
 STRATA = 6
-STATISTICS: tuple[tuple[str, Literal["mean", "total"]], ...] = (("score", "mean"), ("met_target", "mean"), ("score", "total"))
+STATISTICS: tuple[tuple[str, Literal["mean", "total"]], ...] = (
+    ("score", "mean"),
+    ("met_target", "mean"),
+    ("score", "total"),
+)
 
 
 def population() -> pl.DataFrame:
@@ -53,11 +57,15 @@ def replicated(rows: pl.DataFrame, design: sae.Design, method: Method, seed: int
 def designs(schools: pl.DataFrame, samples: int, seed: int) -> Iterator[tuple[str, Study]]:
     """Each design's samples, stacked under the column `sample`, and its declaration."""
     rng, numbers = np.random.default_rng(seed), pl.DataFrame({"sample": range(samples)})
-    listed = numbers.join(schools.select("school", "type", "schools"), how="cross", maintain_order="left_right")
+    listed = numbers.join(
+        schools.select("school", "type", "schools"), how="cross", maintain_order="left_right"
+    )
     stratified = sae.Design("w", strata="type", fpc="schools")
     for name, count in (("proportional", pl.col("schools") // 10), ("equal", pl.lit(200))):
         chosen = draw(listed, ["sample", "type"], count, rng).select("sample", "school")
-        rows = chosen.join(schools, on="school", maintain_order="left").with_columns(w=pl.col("schools") / count)
+        rows = chosen.join(schools, on="school", maintain_order="left").with_columns(
+            w=pl.col("schools") / count
+        )
         yield f"schools, {name} allocation", (rows, stratified)
     yield "the same, jackknife", replicated(rows, stratified, "jackknife", seed)
 

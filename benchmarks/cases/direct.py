@@ -48,7 +48,9 @@ def replicated() -> Row:
     sums = bare.collect().sort("area").drop("area").to_numpy()
     ratios = sums / frame.group_by("area").agg(weights.sum()).sort("area").drop("area").to_numpy()
     agree(work()["mse"], 4 / 80 * ((ratios[:, 1:] - ratios[:, :1]) ** 2).sum(axis=1), 1e-8)
-    floor = min(measure(partial(bare.collect, engine=name), 2, False).seconds for name in ("in-memory", "streaming"))
+    floor = min(
+        measure(partial(bare.collect, engine=name), 2, False).seconds for name in ("in-memory", "streaming")
+    )
     label = "Direct means: 3M rows, 80 replicate weights, 2,400 domains"
     return at_most(label, measure(work, 2, False), "a bare group-by of 81 weighted sums", floor, 3)
 

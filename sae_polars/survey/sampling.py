@@ -47,7 +47,9 @@ class Sampling:
                 margins.append(tuple(_category(name) for name in key_names("calibrated_on", item, schema)))
                 continue
             for found in terms(item, schema, "calibrated_on", text=True):
-                if found.categorical or (isinstance(found.source, str) and schema[found.source] == pl.Boolean):
+                if found.categorical or (
+                    isinstance(found.source, str) and schema[found.source] == pl.Boolean
+                ):
                     margins.append((Term(found.name, found.source, found.roots, True),))
                 else:
                     auxiliaries.append(found)

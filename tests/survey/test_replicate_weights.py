@@ -77,7 +77,9 @@ def test_clusters_beside_replicates_give_the_degrees_of_freedom():
     design = sae.Design("w", replicates=COLUMNS, replicate_method="bootstrap", **plan)
     counts = ["n", "n_clusters", "degrees_of_freedom"]
     got = made.sae.direct("y", domain="area", design=design).select(counts)
-    assert_frame_equal(got, made.sae.direct("y", domain="area", design=sae.Design("w", **plan)).select(counts))
+    assert_frame_equal(
+        got, made.sae.direct("y", domain="area", design=sae.Design("w", **plan)).select(counts)
+    )
 
 
 @pytest.mark.parametrize(
