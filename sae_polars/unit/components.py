@@ -209,6 +209,9 @@ def draw_errors(moments: Moments, within: Within, effects: Floats, generator: np
     """
     total = moments.total
     means = effects + generator.standard_normal(len(total)) / np.sqrt(np.where(total > 0, total, np.inf))
-    explained = generator.standard_normal(within.root.shape[1])
+    # Projecting a draw makes it independent of the signs that rounding gives the eigenvectors.
+    explained = (
+        generator.standard_normal(len(within.root)) @ within.root / np.linalg.norm(within.root, axis=0)
+    )
     squares = float(explained @ explained + generator.chisquare(within.freedom))
     return moments.with_outcome(means, within.root @ explained, squares)

@@ -1,4 +1,8 @@
-"""Drawing what a fit needs of the errors within cells, without drawing the errors themselves."""
+"""Drawing what a fit needs of the errors within cells, without drawing the errors themselves.
+
+Normal draws are made in fixed coordinates and then projected on eigenvectors. Rounding can flip or turn
+those vectors, and a seed must give the same result whatever the order of the rows.
+"""
 
 from dataclasses import dataclass
 
@@ -13,10 +17,11 @@ class Contrasts:
     """Independent N(0, 1) errors within cells, seen through three things: some orthonormal contrasts t,
     some further linear functions s, and their sum of squares.
 
-    s = `loadings`'t + `root` g for a further independent g, and `freedom` dimensions are left over.
+    s = `loadings`'t + `root` g for a further independent g along `vectors`; `freedom` dimensions are left.
     """
 
     loadings: Floats
+    vectors: Floats
     root: Floats
     freedom: int
 
@@ -26,10 +31,11 @@ class Contrasts:
         values, vectors = np.linalg.eigh(covariance - loadings.T @ loadings)
         left = dimensions - len(loadings)
         kept = (values > VARIES) & (np.arange(len(values)) >= len(values) - left)
-        return cls(loadings, vectors[:, kept] * np.sqrt(values[kept]), max(left - int(kept.sum()), 0))
+        vectors = vectors[:, kept]
+        return cls(loadings, vectors, vectors * np.sqrt(values[kept]), max(left - int(kept.sum()), 0))
 
-    def draw(self, generator: np.random.Generator) -> tuple[Floats, Floats, float]:
-        """t, s and the sum of squares."""
-        t, g = generator.standard_normal(len(self.loadings)), generator.standard_normal(self.root.shape[1])
+    def draw(self, t: Floats, generator: np.random.Generator) -> tuple[Floats, float]:
+        """s and the sum of squares, given t."""
+        g = generator.standard_normal(len(self.vectors)) @ self.vectors
         rest = 2 * generator.standard_gamma(self.freedom / 2)
-        return t, t @ self.loadings + self.root @ g, float(t @ t + g @ g + rest)
+        return t @ self.loadings + self.root @ g, float(t @ t + g @ g + rest)

@@ -21,9 +21,9 @@ _STEP = 3e-4
 
 
 def root_of(block: Floats) -> Floats:
-    """Some Λ with ΛΛ' equal to a covariance matrix, which may be singular."""
+    """The symmetric Λ with ΛΛ' equal to a covariance matrix, which may be singular."""
     values, vectors = np.linalg.eigh(block)
-    return np.asarray(vectors * np.sqrt(np.maximum(values, 0.0)))
+    return np.asarray((vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T)
 
 
 def correlation(block: Floats, one: int, other: int) -> float:

@@ -42,7 +42,10 @@ def solve_joint(group: Group, method: Method) -> Part:
     origin, spread = np.array([fit.at.beta for fit in alone]), np.sqrt([fit.sigma2_e for fit in alone])
     turn = np.block([[np.eye(p), -origin.T / spread], [np.zeros((r, p)), np.diag(1 / spread)]])
     order = np.argsort(area, kind="stable")
-    means, rows = sample.model.means.T[order] @ turn, np.bincount(pattern, sample.count).astype(float)
+    means, rows = (
+        (sample.model.means.T[order] - sample.centres) @ turn,
+        np.bincount(pattern, sample.count).astype(float),
+    )
     data = JointData(
         area[order],
         pattern[order],
@@ -71,7 +74,7 @@ def solve_joint(group: Group, method: Method) -> Part:
             BoundaryWarning,
         )
     at = _solve_at(data, optimum.blocks)
-    values = units.columns.T @ turn
+    values = (units.columns.T - sample.centres) @ turn
     residual = (design(values[:, :p], values[:, p:]) - at.predicted[area[units.cell]]) @ at.contrast
     residual *= units.root_precision[:, None]
     model = Joint(
@@ -96,7 +99,7 @@ def solve_joint(group: Group, method: Method) -> Part:
 
 def _fit_alone(sample: Sample, area: Ints, cells: Mask, within: Floats, index: int, name: str) -> Components:
     """One outcome's own fit, which also checks that its rows can support the model."""
-    p, model = len(sample.basis.centre), sample.model
+    p, model = len(sample.basis.centre), sample.centred()[0]
     if not cells.any():
         raise DataError(f"Outcome {name!r} is null in every row, so there is nothing to estimate.")
     columns = [*range(p), p + index]
@@ -110,7 +113,7 @@ def _fit_alone(sample: Sample, area: Ints, cells: Mask, within: Floats, index: i
         )
     try:
         found = Within.of(pooled, int(sample.count @ cells))
-        return fit_components(pooled, found, "henderson", sample.constant)
+        return fit_components(pooled, found, "henderson")
     except SaeError as error:
         raise type(error)(f"For outcome {name!r}: {error}") from None
 
@@ -255,7 +258,7 @@ class Joint(UnitModel):
     @property
     def _origin(self) -> Floats:
         p = self.data.z.shape[1]
-        return -self.turn[:p, p:].T * self._spread[:, None]
+        return self.sample.centred()[1] - self.turn[:p, p:].T * self._spread[:, None]
 
     def _beta(self, at: JointSolution) -> Floats:
         """The coefficients of Z on the user's scale, a row an outcome."""
@@ -280,7 +283,7 @@ class Joint(UnitModel):
             size, cell = domains.size, np.flatnonzero(row >= 0)
             z = left.z + domains.sums(sample.plain.means[:p] * sample.count) / size
         place, row = self.order[cell], row[cell]
-        means = sample.plain.means.T[place] @ self.turn
+        means = (sample.plain.means.T[place] - sample.centres) @ self.turn
         return JointTargets(
             z.T,
             area[:-1],

@@ -128,7 +128,7 @@ class JointData:
         for index, cross in enumerate(within):
             dimensions = int(self.rows[index]) - int(np.count_nonzero(self.pattern == index))
             space = Contrasts.of(np.empty((0, p)), cross[:p, :p], dimensions)
-            explained = generator.standard_normal((space.root.shape[1], r)) @ roots[1].T
+            explained = space.vectors.T @ generator.standard_normal((p, r)) @ roots[1].T
             # Bartlett's triangular root of a Wishart matrix, which may be singular.
             rank = min(space.freedom, r)
             rest = np.triu(generator.standard_normal((rank, r)), 1)

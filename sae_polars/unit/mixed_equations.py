@@ -14,7 +14,7 @@ import polars as pl
 import scipy
 
 from sae_polars import kernels
-from sae_polars.core.types import Floats, Ints
+from sae_polars.core.types import Floats, Ints, Mask
 from sae_polars.unit.contrasts import Contrasts
 from sae_polars.unit.covariances import Blocks
 from sae_polars.unit.sample import Moments, Sample, Slopes
@@ -123,8 +123,8 @@ class Equations:
         values = np.concatenate([item.blocks.ravel() / (1 + (item.one == item.other)) for item in pairs])
         half = scipy.sparse.csr_array((values, (rows, columns)), (starts[-1], starts[-1]))
         everything = np.arange(starts[-1])
-        empty = np.empty(0)
-        return cls(
+        empty, (centred, mean) = np.empty(0), sample.centred()
+        found = cls(
             effects,
             starts,
             loadings,
@@ -137,16 +137,13 @@ class Equations:
             empty,
             empty,
             empty,
-        ).with_outcome(model, slopes.cross)
+        ).with_outcome(centred, slopes.cross)
+        return replace(found, origin=found.origin + mean[0])
 
     def with_outcome(self, model: Moments, slope_cross: Floats) -> "Equations":
         """The equations for an outcome on the same rows."""
-        origin = np.zeros(len(model.means) - 1)
-        for _ in range(2):
-            # The second round removes what rounding left of an outcome with a huge mean.
-            step = model.within[:-1, -1] + model.means[:-1] @ (model.total * model.means[-1])
-            origin, model = origin + step, model.residuals(step)
-        products = slope_cross.copy()
+        origin = model.within[:-1, -1] + model.means[:-1] @ (model.total * model.means[-1])
+        model, products = model.residuals(origin), slope_cross.copy()
         products[:, :, -1] -= products[:, :, :-1] @ origin
         weighted, parts = (model.means * model.total).T, []
         for item, loadings in zip(self.effects, self.loadings, strict=True):
@@ -293,14 +290,15 @@ class Solution:
 class Simulator:
     """Draws the equations of a new outcome Zv + e, with β = 0 and σ²ₑ = 1, cell by cell.
 
-    Within a cell, the products of the errors with the slopes are `spread` times independent contrasts.
+    Within a cell, the products of the errors with the slopes are `spread` times contrasts along `vectors`.
     """
 
     equations: Equations
     model: Moments
     slopes: Slopes
+    vectors: Floats
     spread: Floats
-    varies: Any
+    varies: Mask
     contrasts: Contrasts
 
     @classmethod
@@ -314,7 +312,8 @@ class Simulator:
         lengths = np.sqrt(np.where(varies, values, 1.0))
         loadings = (vectors.transpose(0, 2, 1) / size) @ slopes.cross[:, :, :-1] / lengths[:, :, None]
         contrasts = Contrasts.of(loadings[varies], model.within[:-1, :-1], sample.rows - len(sample.count))
-        return cls(equations, model, slopes, size[:, None] * vectors * lengths[:, None, :], varies, contrasts)
+        spread = size[:, None] * vectors * lengths[:, None, :]
+        return cls(equations, model, slopes, vectors, spread, varies, contrasts)
 
     def draw(self, roots: Blocks, generator: np.random.Generator) -> Equations:
         equations, model, slopes = self.equations, self.model, self.slopes
@@ -324,9 +323,9 @@ class Simulator:
         for item, loadings, drawn in zip(equations.effects, equations.loadings, effects, strict=True):
             means += (loadings * drawn[item.level, :, 0]).sum(axis=1)
             gradients += drawn[item.level, :, 0] @ item.mixing(len(slopes.means)).T
-        t, products, squares = self.contrasts.draw(generator)
-        contrasts = np.zeros(self.varies.shape)
-        contrasts[self.varies] = t
+        contrasts = np.einsum("cj,cjk->ck", generator.standard_normal(self.varies.shape), self.vectors)
+        contrasts *= self.varies
+        products, squares = self.contrasts.draw(contrasts[self.varies], generator)
         errors = np.einsum("cjk,ck->cj", self.spread, contrasts)
         cross = slopes.cross.copy()
         cross[:, :, -1] = errors + np.einsum("cjk,ck->cj", slopes.own, gradients)

@@ -43,11 +43,11 @@ class Shrinkage:
         if weighted is None or squared is None:
             return cls(at.beta, at.root @ at.root.T, at.total, at.gamma, sample.model.means[:-1], at.residual)
         size, z = effective_size(weighted, squared.total), weighted.means[:-1]
-        # The unweighted fit is taken out first, so that the outcome's mean costs no accuracy.
-        found = fit_weighted(weighted.residuals(at.beta), size, at.ratio)
+        centred, taken = sample.centred(weighted)
+        found = fit_weighted(centred, size, at.ratio)
         covariance = coefficient_covariance(found, weighted, squared, at.ratio)
         cross = found.bread @ ((squared.means[:-1] - z) * (found.gamma * squared.total / weighted.total))
-        return cls(at.beta + found.beta, covariance, size, found.gamma, z, found.residual, cross)
+        return cls(taken[0] + found.beta, covariance, size, found.gamma, z, found.residual, cross)
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,7 +136,8 @@ class _Weights:
         self, model: Moments, effects: Floats, generator: np.random.Generator
     ) -> tuple[Moments, Moments]:
         means = effects + generator.standard_normal(len(effects)) / np.sqrt(model.total)
-        t, products, squares = self.contrasts.draw(generator)
+        t = generator.standard_normal(len(self.contrasts.loadings))
+        products, squares = self.contrasts.draw(t, generator)
         shifted, p = means.copy(), len(products) // 2
         shifted[self.spread > 0] += self.spread[self.spread > 0] * t
         weighted = self.weighted.with_outcome(shifted, products[p:] * self.unit, 0.0)

@@ -105,6 +105,22 @@ class Sample:
             return None
         return self.model.means[: len(self.basis.centre)] @ self.model.total
 
+    @property
+    def centres(self) -> Floats:
+        """For each column of the moments, what may be taken off it: an outcome's mean, given a constant."""
+        model, p = self.model, len(self.basis.centre)
+        found = np.zeros(len(model.means))
+        for j in range(len(found) - p if self.constant is not None else 0):
+            total = model.total if self.pattern is None else model.total * (self.pattern >> j & 1)
+            found[p + j] = model.means[p + j] @ total / total.sum() if total.any() else 0.0
+        return found
+
+    def centred(self, moments: Moments | None = None) -> tuple[Moments, Floats]:
+        """`model`, or other moments, less the `centres`; and the coefficients taken off, a row an outcome."""
+        moments, centres, p = moments or self.model, self.centres, len(self.basis.centre)
+        taken = np.outer(centres[p:], np.zeros(p) if self.constant is None else self.constant)
+        return replace(moments, means=moments.means - centres[:, None]), taken
+
 
 @dataclass(frozen=True, eq=False)
 class Units:
