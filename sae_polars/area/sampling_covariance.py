@@ -59,8 +59,8 @@ def decorrelate(data: AreaData, areas: Areas, table: pl.DataFrame, strangers: bo
             psi[block], vectors = np.linalg.eigh(np.nan_to_num(matrix, posinf=0.0, neginf=0.0))
             if not np.isfinite(matrix).all() or psi[block[0]] <= 1e-12 * psi[block[-1]]:
                 raise DataError(
-                    f"The variances and covariances of {areas.named(label == label[block[0]])} are not positive "
-                    "definite. Check that covariance= holds covariances and matches these variances."
+                    f"The variances and covariances of {areas.named(label == label[block[0]])} are not "
+                    "positive definite. Check that covariance= holds covariances and matches these variances."
                 )
             rows.append(np.repeat(block, len(block)))
             columns.append(np.tile(block, len(block)))
