@@ -23,6 +23,7 @@ MOST_POINTS = 3_000
 MOST_INTERVALS = 400
 MOST_LABELS = 60
 _CELLS = 90
+_MOST_UNTRIMMED = 200
 
 
 def altair() -> Any:
@@ -114,11 +115,10 @@ def against_direct(table: pl.DataFrame) -> Chart:
     """`x` is the model's estimate and `y` the direct one."""
     x, y = floats(table["x"]), floats(table["y"])
     ends = [min(x.min(), y.min()), max(x.max(), y.max())]
-    points, remark = _points(
-        table,
-        _axis("x", "Model estimate", domain=ends, nice=True),
-        _axis("y", "Direct estimate", domain=ends, nice=True),
-    )
+    upward = _axis("y", "Direct estimate", domain=ends, nice=True)
+    if 0 < np.ptp(x) < 0.5 * np.ptp(y):  # Equal axes would squeeze the points into a stripe.
+        ends = [x.min(), x.max()]
+    points, remark = _points(table, _axis("x", "Model estimate", domain=ends, nice=True), upward)
     layers = [points, _line(ends, ends, dash=[4, 3])]
     if np.ptp(x) > 1e-12 * np.abs(x).max():
         reach = np.array([x.min(), x.max()])
@@ -246,18 +246,26 @@ def weight_ratios(table: pl.DataFrame) -> Chart:
     return titled([bars, _rules("x", [1.0])], "Weight ratios", [legend])
 
 
-def choropleth(features: str, aspect: float, count: int, name: str, blank: int) -> Chart:
+def choropleth(features: str, aspect: float, values: pl.Series, name: str) -> Chart:
     """Planar GeoJSON features with the properties `area` and `value`; `aspect` is height over width."""
     alt = altair()
     data = alt.InlineData(values=features, format=alt.DataFormat(type="json"))
-    legend = {"title": None, "gradientLength": 160, **({"format": "~%"} if name == "cv" else {})}
+    count, blank, known = len(values), values.null_count(), floats(values.drop_nulls())
+    trim = 0.01 if len(known) > _MOST_UNTRIMMED else 0.0
+    scale: dict[str, Any] = {"scheme": "viridis"}
+    legend: dict[str, Any] = {"title": None, "gradientLength": 160}
+    if len(known) and np.ptp(ends := np.quantile(known, [trim, 1 - trim])) > 0:
+        scale |= {"domain": ends.tolist(), "clamp": True}
+        legend["values"] = np.linspace(*ends, 5).tolist()
+        digits = 2 + math.ceil(math.log10(max(np.abs(ends).max() / np.ptp(ends), 1.01)))
+        legend["format"] = f".{digits}~p" if name == "cv" else f",.{digits}~r"
     colour = {"field": "properties.value", "type": "quantitative", "legend": legend}
     shapes = alt.Chart(data).mark_geoshape(stroke="white", strokeWidth=0.5 * (count <= 1000), invalid="show")
     shapes = shapes.encode(
         color={
             "condition": {"test": "!isValid(datum.properties.value)", "value": "#d0d0d0"},
             **colour,
-            "scale": {"scheme": "viridis"},
+            "scale": scale,
         },
         tooltip=[
             {"field": "properties.area", "type": "nominal", "title": "area"},
@@ -267,8 +275,11 @@ def choropleth(features: str, aspect: float, count: int, name: str, blank: int) 
     width = WIDTH / max(1.0, aspect / 1.2)
     return titled(
         [shapes.project(type="identity", reflectY=True)],
-        f"Map of {name}",
-        [f"Grey: {counted(blank, 'area')} without a value." if blank else ""],
+        {"estimate": "Map of the estimates", "cv": "Map of the CVs"}.get(name, f"Map of {name}"),
+        [
+            f"Grey: {counted(blank, 'area')} without a value." if blank else "",
+            "The colours run from the 1st to the 99th percentile." if trim else "",
+        ],
         width=math.ceil(width),
         height=math.ceil(width * aspect),
     ).properties(view={"stroke": None})

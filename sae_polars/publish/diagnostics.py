@@ -59,8 +59,14 @@ class Diagnostics:
     units: pl.DataFrame
 
     def __repr__(self) -> str:
-        shape = {"tbl_hide_dataframe_shape": True, "tbl_hide_column_data_types": True}
-        with pl.Config(**shape, tbl_rows=40, tbl_cols=12, float_precision=3, fmt_str_lengths=120):  # type: ignore[arg-type]
+        with pl.Config(
+            tbl_hide_dataframe_shape=True,
+            tbl_hide_column_data_types=True,
+            tbl_rows=40,
+            tbl_cols=12,
+            float_precision=3,
+            fmt_str_lengths=120,
+        ):
             return f"{self._headline()}\n{self.tests}"
 
     def _repr_html_(self) -> str:

@@ -196,7 +196,7 @@ class Plots:
             position = match_keys(shapes.keys, own, "boundaries", "the estimates", overlap=False)
             values = rows["y"].gather(pl.Series(position).replace(-1, None))
             features = shapes.features(labels, values.to_list())
-            return charts.choropleth(features, shapes.aspect, len(labels), value.name, values.null_count())
+            return charts.choropleth(features, shapes.aspect, values, value.name)
 
         return self._panels(self._table(y=value.expr), draw)
 

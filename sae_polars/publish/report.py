@@ -26,6 +26,7 @@ _PANELS = 4
 _INFLUENTIAL = 5
 _MOST_DRAWN_DATA = 100_000
 _UNSHOWN = ("mse", "direct_mse", "unadjusted_mse", "n_clusters")
+_FONT = "Helvetica, Arial, Liberation Sans, sans-serif"
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
 body{font:15px/1.5 system-ui,sans-serif;color:#1c2733;background:#fff;max-width:1060px;margin:2em auto;padding:0 1.2em}
@@ -71,10 +72,13 @@ def write_report(
         own = own_domains(fit, release.estimates)
         shown = _limited(Plots(own, domain=areas_of(fit), over=sets))
         views = [shown.direct, shown.cv if release.grading else partial(shown.cv, thresholds=())]
-        if boundaries is not None:
-            views += [partial(shown.choropleth, boundaries, key=key, y=name) for name in ("estimate", "cv")]
         views += [shown.intervals, *([of_fit.posterior] if estimates is None else [])]
-        body += [*_overview(release, own, sets), figures(views), *_method(release)]
+        body += [*_overview(release, own, sets), figures(views)]
+        if boundaries is not None:
+            body.append(
+                figures([partial(shown.choropleth, boundaries, key=key, y=y) for y in ("estimate", "cv")])
+            )
+        body += _method(release)
         if release.diagnostics is not None:
             checks = [of_fit.residuals, of_fit.qq, partial(of_fit.qq, "unit"), of_fit.influence]
             if "normal_effects" in release.diagnostics.tests["test"]:
@@ -137,7 +141,7 @@ def _diagnostics(release: Release, found: Diagnostics, sets: tuple[str, ...]) ->
     regions = found.aggregates.filter(pl.col("areas") > 1)
     keys = tuple(regions.columns[: regions.columns.index("areas")])
     if len(keys) > len(sets) and regions.height:
-        yield "<h3>Aggregates of the sampled areas</h3>" + html_table(regions, keys=keys)
+        yield "<h3>Aggregates of the sampled areas</h3>" + html_table(regions, aligned=True, keys=keys)
     by = "cooks_distance" if found.areas["cooks_distance"].count() else "residual"
     top = found.areas.drop_nulls(by).sort(pl.col(by).abs(), descending=True).head(_INFLUENTIAL).drop("effect")
     if top.height:
@@ -171,7 +175,7 @@ def _figures(converter: Any, views: Sequence[Callable[[], Chart]]) -> str:
 
 def _picture(converter: Any, chart: Chart) -> str:
     """A drawing (SVG), or pixels (PNG) if the chart has many marks."""
-    spec = chart.to_dict(validate=False) | {"config": {"aria": False}}
+    spec = chart.to_dict(validate=False) | {"config": {"aria": False, "font": _FONT}}
     if sum(map(len, spec["datasets"].values())) <= _MOST_DRAWN_DATA:
         content, kind, size = converter.vegalite_to_svg(spec, allowed_base_urls=[]).encode(), "svg+xml", ""
     else:

@@ -47,7 +47,14 @@ class Simulation:
 
     def __repr__(self) -> str:
         shown = self.scores.drop("bias", "rmse", "width")
-        with pl.Config(tbl_hide_dataframe_shape=True, tbl_cols=12, tbl_rows=40, float_precision=3):
+        with pl.Config(
+            tbl_hide_dataframe_shape=True,
+            tbl_hide_column_data_types=True,
+            tbl_cols=12,
+            tbl_rows=40,
+            tbl_width_chars=120,
+            float_precision=3,
+        ):
             return f"{counted(self.replicates, 'sample')}, seed {self.seed}\n{shown}"
 
 

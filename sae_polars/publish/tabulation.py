@@ -77,6 +77,8 @@ def _cells(table: pl.DataFrame, column: pl.Series, aligned: bool, key: bool) -> 
     values = column.to_list() if column.dtype.is_float() or column.name == "passed" else []
     if column.name == "passed" and column.dtype == pl.Boolean and not key:
         return [{True: "yes", False: '<b class="bad">no</b>', None: ""}[value] for value in values]
+    if column.dtype.is_integer() and not key:
+        return ["" if value is None else f"{value:,}" for value in column.to_list()]
     if key or not column.dtype.is_float():
         return [html.escape(text or "") for text in as_text(column)]
     if column.name == "p_value":

@@ -4,9 +4,9 @@ import pytest
 import scipy.stats
 
 import sae_polars as sae
+from examples.diagnostic_rates import main, rejection_rates
 from sae_polars.publish import residual_checks
 from sae_polars.publish.brown import Pairs
-from tests.publish.studies import rejection_rates
 from tests.samples import areas, unsample
 
 FRAME = unsample(areas(), [4, 17]).with_columns(N=100 + 7 * pl.int_range(pl.len()))
@@ -26,19 +26,18 @@ def test_a_right_model_is_rejected_at_the_stated_rate():
     assert rates == pytest.approx(dict.fromkeys(rates, 0.05), abs=0.025)
 
 
-@pytest.mark.parametrize(
-    ("fault", "tests"),
-    [
-        ("curved", ["linearity"]),
-        ("outliers", ["normal_residuals", "largest_residual"]),
-        ("understated", ["goodness_of_fit"]),
-        ("small_areas_biased", ["bias_regression"]),
-        ("regional", ["morans_i", "aggregates"]),
-    ],
-)
-def test_a_wrong_model_is_rejected(fault, tests):
-    rates = rejection_rates(fault, samples=100)
-    assert min(rates[name] for name in tests) > 0.75
+def test_a_wrong_model_is_rejected():
+    rates = {row["test"]: row for row in main(60).rows(named=True)}
+    aimed_at = {
+        "linearity": "curved",
+        "normal_residuals": "outliers",
+        "largest_residual": "outliers",
+        "goodness_of_fit": "understated",
+        "bias_regression": "small_areas_biased",
+        "morans_i": "regional",
+        "aggregates": "regional",
+    }
+    assert min(rates[test][fault] for test, fault in aimed_at.items()) > 0.75
 
 
 def test_interval_overlap_rejects_heavy_tails_among_many_areas():

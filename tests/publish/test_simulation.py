@@ -8,6 +8,7 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import sae_polars as sae
+from examples import estimator_study
 
 RNG = np.random.default_rng(0)
 SIZES = RNG.integers(3, 12, 60)
@@ -101,3 +102,10 @@ def test_unsound_plans_are_refused(options):
 def test_a_mapping_must_cover_the_strata():
     with pytest.raises(sae.DataError, match="exactly the strata"):
         sae.SamplingPlan(strata="stratum", units={0: 5}).draw(POPULATION)
+
+
+def test_the_schools_study_shows_the_trade_of_bias_for_variance():
+    scores = {row["estimator"]: row for row in estimator_study.main(12).scores.rows(named=True)}
+    assert len(scores) == 7
+    assert scores["synthetic"]["relative_bias"] > scores["post-stratified"]["relative_bias"]
+    assert scores["composite"]["relative_rmse"] < scores["direct"]["relative_rmse"]

@@ -1,5 +1,9 @@
-"""Repeated samples from a Fay-Herriot model on a grid of areas, and from departures from it."""
+"""How often each diagnostic rejects a right Fay-Herriot model on a grid of areas, and five wrong ones.
 
+Run: python examples/diagnostic_rates.py [SAMPLES]
+"""
+
+import sys
 import warnings
 
 import numpy as np
@@ -7,17 +11,21 @@ import polars as pl
 
 import sae_polars as sae
 
+FAULTS = ("none", "curved", "outliers", "understated", "small_areas_biased", "regional")
 
-def rejection_rates(fault=None, samples=400, side=10, seed=0, sigma=1.0, **options):
+
+def rejection_rates(
+    fault: str = "none", samples: int = 2000, side: int = 10, seed: int = 0
+) -> dict[str, float]:
     """The share of samples in which each test rejects at 5%."""
     rng = np.random.default_rng(seed)
     count, shape = side**2, (samples, side**2)
     area = np.arange(count)
     x1, x2, v = rng.normal(size=count), rng.uniform(size=count), rng.lognormal(0, 0.9, count)
     region = area * 5 // count
-    effect, error = rng.normal(0, sigma, shape), rng.normal(size=shape) * np.sqrt(v)
+    effect, error = rng.normal(size=shape), rng.normal(size=shape) * np.sqrt(v)
     extra = {
-        None: lambda: 0.0,
+        "none": lambda: 0.0,
         "curved": lambda: 0.6 * x1**2,
         "outliers": lambda: rng.normal(0, 9, shape) * (rng.uniform(size=shape) < 0.06),
         "understated": lambda: 1.2 * error,
@@ -38,8 +46,20 @@ def rejection_rates(fault=None, samples=400, side=10, seed=0, sigma=1.0, **optio
     right, below = area[area % side < side - 1], area[:-side]
     edges = pl.DataFrame({"from": np.r_[right, below], "to": np.r_[right + 1, below + side]})
     with warnings.catch_warnings(action="ignore", category=sae.BoundaryWarning):
-        fit = sae.fit.fay_herriot(
-            frame, "y", variance="v", x=["x1", "x2"], domain="area", over="sample", **options
-        )
+        fit = sae.fit.fay_herriot(frame, "y", variance="v", x=["x1", "x2"], domain="area", over="sample")
     tests = fit.diagnostics(neighbours=edges, within="region", size="N").tests
     return dict(tests.group_by("test", maintain_order=True).agg((~pl.col("passed")).mean()).rows())
+
+
+def main(samples: int = 2000) -> pl.DataFrame:
+    rates = {fault: rejection_rates(fault, samples) for fault in FAULTS}
+    table = pl.DataFrame(
+        {"test": list(rates["none"]), **{fault: list(rates[fault].values()) for fault in FAULTS}}
+    )
+    with pl.Config(float_precision=3):
+        print(table)
+    return table
+
+
+if __name__ == "__main__":
+    main(*map(int, sys.argv[1:2]))
