@@ -9,10 +9,11 @@ import math
 import numpy as np
 
 from sae_polars.kernels.compiler import Floats, Ints, kernel
-from sae_polars.kernels.elementary import exp, log, normal_cdf
+from sae_polars.kernels.elementary import circle, exp, log, normal_cdf
 
 _DENSITY = 1 / math.sqrt(2 * math.pi)
-_REACH = 7.5
+# In standard deviations: how far an integral reaches, and where the end of the range begins to matter.
+_REACH, _NEAR = 7.5, 5.0
 
 
 def sort_by_cell(cell: Ints, cells: int) -> tuple[Ints, Ints, Ints]:
@@ -101,7 +102,8 @@ def add_power_moments(
     """Add E[(offset + factor·v)ᵏ⁺¹; low < t < high] to `moments[k]`, where v = (1 + power·t)^(1/power).
 
     `rule` holds the nodes and weights of a quadrature on (0, 1). It is laid over the part of the range
-    that counts for each unit, which reaches further up as v grows faster.
+    that counts for each unit, which reaches further up as v grows faster. Where `low` is near, the nodes
+    are squared to crowd toward it, since v has no derivative at zero.
     """
     count = len(centre)
     start, width, term, value = np.empty(count), np.empty(count), np.empty(count), np.empty(count)
@@ -116,14 +118,14 @@ def add_power_moments(
     for q in range(rule.shape[1]):
         node, weight = rule[0, q], rule[1, q] * _DENSITY
         for j in range(count):
-            z = start[j] + width[j] * node
+            z = start[j] + width[j] * (node * node if start[j] > -_NEAR else node)
             base = 1.0 + power * (centre[j] + spread[j] * z)
             value[j] = log(base if base > 1e-300 and width[j] > 0.0 else 1.0) * inverse
             term[j] = -0.5 * z * z
         for j in range(count):
             value[j] = offset + factor * exp(value[j])
         for j in range(count):
-            term[j] = weight * width[j] * exp(term[j])
+            term[j] = weight * width[j] * (2.0 * node if start[j] > -_NEAR else 1.0) * exp(term[j])
         for k in range(len(moments)):
             this = moments[k]
             for j in range(count):
@@ -149,6 +151,26 @@ def expected_chance(eta: Floats, domain: Ints, factors: Floats, weights: Floats,
             for j in range(len(own)):
                 total[j] += weight * (own[j] * factor) / (1.0 + own[j] * factor)
         first = last
+
+
+def normal_draws(generator: np.random.Generator, rows: int, columns: int, sigma: float) -> Floats:
+    """Normal numbers with the mean zero, a few times faster than NumPy's own, which are made one by one."""
+    bits = generator.bit_generator.random_raw((rows * columns + 1) // 2).view(np.int64)
+    pairs = np.empty((2, len(bits)))
+    _box_muller(bits, sigma, pairs[0], pairs[1])
+    return pairs.ravel()[: rows * columns].reshape(rows, columns)
+
+
+@kernel
+def _box_muller(bits: Ints, sigma: float, one: Floats, other: Floats) -> None:
+    """Of each 64 random bits, 40 give the radius, which reaches 7.5σ, and 24 the angle."""
+    for j in range(len(bits)):
+        uniform = (((bits[j] >> 24) & 0xFFFFFFFFFF) + 0.5) * 2.0**-40
+        one[j] = sigma * math.sqrt(-2.0 * log(uniform))
+    for j in range(len(bits)):
+        sine, cosine = circle((np.int32(bits[j] & 0xFFFFFF) + 0.5) * 2.0**-24 - 0.5)
+        other[j] = one[j] * sine
+        one[j] *= cosine
 
 
 @kernel

@@ -1,4 +1,4 @@
-"""exp, log and the normal distribution function as polynomials, for use inside other kernels.
+"""exp, log, sine, cosine and the normal distribution function as polynomials, for other kernels.
 
 A loop that calls the C library runs one value at a time. These have no call and no branch, so the loops
 that use them are vectorised. Each is accurate to a few units in the last place, for finite arguments.
@@ -16,6 +16,8 @@ K = TypeVar("K", bound=Callable[..., Any])
 _LOG2_HIGH, _LOG2_LOW = 0.6931471803691238, 1.9082149292705877e-10
 _EXP = tuple(1 / math.factorial(k) for k in range(13, -1, -1))
 _ATANH = tuple(2 / k for k in range(27, 0, -2))
+_SINE = tuple((-1) ** (k // 2) / math.factorial(k) for k in range(15, 2, -2))
+_COSINE = tuple((-1) ** (k // 2) / math.factorial(k) for k in range(14, 1, -2))
 _SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
 
 # The Chebyshev approximation of (x + 5) Φ(-x) exp(x²/2) on x ≥ 0, in falling powers of (x - 5)/(x + 5).
@@ -89,3 +91,12 @@ def normal_cdf(x: float) -> float:
     tail = total * inverse * exp(-0.5 * x * x)
     tail = tail if size < 37.0 else 0.0
     return tail if x < 0.0 else 1.0 - tail
+
+
+@inlined
+def circle(turns: float) -> tuple[float, float]:
+    """The sine and cosine of 2π·turns, for at most half a turn either way: a quarter of it, doubled twice."""
+    x = 0.5 * math.pi * turns
+    sine, cosine = x + x * x * x * _seven(0.0, x * x, _SINE), 1.0 + x * x * _seven(0.0, x * x, _COSINE)
+    sine, cosine = 2.0 * sine * cosine, 1.0 - 2.0 * sine * sine
+    return 2.0 * sine * cosine, 1.0 - 2.0 * sine * sine

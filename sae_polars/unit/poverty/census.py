@@ -4,7 +4,7 @@ A cell is one combination of the key columns: the `over` columns that the census
 columns of the further geographies.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from typing import Any
@@ -17,14 +17,14 @@ from sae_polars import kernels
 from sae_polars.core import rules
 from sae_polars.core.arguments import SCRATCH, key_names, schema_of
 from sae_polars.core.batches import batches
-from sae_polars.core.errors import ArgumentError, DataError, listing
+from sae_polars.core.errors import ArgumentError, DataError, listing, warn
 from sae_polars.core.model_matrix import Basis
 from sae_polars.core.reduction import ROWS, Reduction, reduce_rows
 from sae_polars.core.terms import Term, floats, term
 from sae_polars.core.types import Column, Floats, Frame, Ints, Names
 
 _CELL, _COUNT, _SIZE = SCRATCH + "cell", SCRATCH + "count", SCRATCH + "size"
-_BATCH_VALUES = 2_000_000
+_BATCH_VALUES, _DENSE_KEYS = 2**20, 2**20
 
 
 @dataclass(frozen=True, eq=False)
@@ -194,9 +194,11 @@ class Census:
             sums[_SIZE] = self.size.expr * sums.get(_COUNT, 1.0)
         factors = {SCRATCH + "level" + item.name: item for item in self.x if item.categorical}
         counts = {name: sums[name] for name in sums if name == _COUNT}
-        cells, *seen = reduce_rows(
+        totals = {SCRATCH + "sum" + item.name: item.expr for item in self.x if not item.categorical}
+        by_level = [Reduction([*self.over, name], counts) for name in factors]
+        cells, means, *seen = reduce_rows(
             frame.lazy().with_columns(**{name: item.raw for name, item in factors.items()}),
-            [Reduction(self.keys, sums), *(Reduction([*self.over, name], counts) for name in factors)],
+            [Reduction(self.keys, sums), Reduction(self.over, totals), *by_level],
             rules=checks,
             named_by=self.keys,
             table=self.name,
@@ -212,7 +214,8 @@ class Census:
         }
         levels = {name: tuple(table[_CELL].unique().sort()) for name, table in used.items()}
         mass = floats(cells[_SIZE]) if self.size else units
-        return Layout(self, cells.select(self.keys), cells[ROWS].to_numpy(), units, mass, levels, used)
+        means = means.select(*self.over, *(means[name] / means[ROWS] for name in totals))
+        return Layout(self, cells.select(self.keys), cells[ROWS].to_numpy(), units, mass, levels, used, means)
 
 
 @dataclass(frozen=True, eq=False)
@@ -220,7 +223,8 @@ class Layout:
     """The census's cells, sorted by key, with their `rows`, their `units` and the sum of their sizes.
 
     `levels` has each categorical covariate's levels; their codes run on from one covariate to the next,
-    after the code 0 of levels whose every count is zero. `used` says which group has which level.
+    after the code 0 of levels whose every count is zero. `used` says which group has which level,
+    and `means` has each group's means of the numeric covariates.
     """
 
     census: Census
@@ -230,14 +234,26 @@ class Layout:
     mass: Floats
     levels: Mapping[str, tuple[str, ...]]
     used: Mapping[str, pl.DataFrame]
+    means: pl.DataFrame
 
-    def translation(self, basis: Basis, cell: int) -> Translation:
-        """For the group that a cell belongs to, whose levels the sample must have."""
-        coding = basis.coding
-        for name, table in self.used.items():
-            for key in self.census.over:
+    def translation(self, basis: Basis, ranges: Mapping[str, tuple[float, float]], cell: int) -> Translation:
+        """For the group that a cell belongs to, once its covariates are compared with the sample's."""
+        coding, census = basis.coding, self.census
+
+        def own(table: pl.DataFrame) -> pl.DataFrame:
+            for key in census.over:
                 table = table.filter(table[key] == self.cells[key][cell : cell + 1])
-            coding.require_known(name, table[_CELL], self.census.name)
+            return table
+
+        for name, table in self.used.items():
+            coding.require_known(name, own(table)[_CELL], census.name)
+        means = own(self.means).row(0)[len(census.over) :] if ranges else ()
+        for (name, (low, high)), mean in zip(ranges.items(), means, strict=True):
+            if abs(mean - (low + high) / 2) > 0.5001 * (high - low):
+                warn(
+                    f"Covariate {name!r} averages {mean:g} in {census.name}, but runs from {low:g} to "
+                    f"{high:g} in the sample. Check that both tables measure it alike."
+                )
         place = {(item.name, level): index for index, (item, level) in enumerate(coding.columns) if item}
         numeric = [place[item.name, None] for item in coding.terms if not item.categorical]
         coded = [-1, *(place.get((name, level), -1) for name in self.levels for level in self.levels[name])]
@@ -269,10 +285,9 @@ class Layout:
         if cells is not None and len(cells) < index.height:
             index = index[cells]
             rows = rows.filter(pl.col(key).is_in(index[key].unique().implode()) for key in census.keys)
-        for batch in batches(rows, min(250_000, _BATCH_VALUES // self.width)):
-            found = batch.select(census.keys).join(index, on=census.keys, how="left", maintain_order="left")
-            cell = found[_CELL].cast(pl.Int64).fill_null(-1).to_numpy(writable=True)
-            order, present, starts = kernels.census.sort_by_cell(cell, self.cells.height)
+        find = _finder(index, census.keys)
+        for batch in batches(rows, _BATCH_VALUES // max(self.width, 8)):
+            order, present, starts = kernels.census.sort_by_cell(find(batch), self.cells.height)
             if len(order):
                 count, size = (
                     batch[name].to_numpy()[order] if name in values else None for name in (_COUNT, _SIZE)
@@ -305,6 +320,30 @@ class Layout:
                 f"The rows of {self.census.name} changed between two readings. Seed any random step in its "
                 "query, or write it to a file first."
             )
+
+
+def _finder(index: pl.DataFrame, keys: Sequence[str]) -> Callable[[pl.DataFrame], Ints]:
+    """A function that gives each row's cell, or -1. One key of nearby integers needs no join."""
+
+    def joined(batch: pl.DataFrame) -> Ints:
+        found = batch.select(keys).join(index, on=keys, how="left", maintain_order="left")
+        return found[_CELL].cast(pl.Int64).fill_null(-1).to_numpy(writable=True)
+
+    key = index[keys[0]]
+    if len(keys) > 1 or not key.dtype.is_integer() or max(-key[0], key[-1]) > 2**62:
+        return joined
+    origin = key[0] - 1
+    if key[-1] - origin > _DENSE_KEYS:
+        return joined
+    table = np.full(key[-1] - origin + 2, -1)
+    table[key.cast(pl.Int64).to_numpy() - origin] = index[_CELL].to_numpy()
+
+    def looked_up(batch: pl.DataFrame) -> Ints:
+        if batch[key.name].has_nulls():
+            return joined(batch)
+        return table.take(batch[key.name].cast(pl.Int64).to_numpy() - origin, mode="clip")
+
+    return looked_up
 
 
 def _gather(batch: pl.DataFrame, names: Sequence[str], order: Ints, kind: type) -> NDArray[Any]:

@@ -217,7 +217,12 @@ class Problem:
             return None
         lines = fit.lines
         if self.indicators.relative:
-            middle = np.array([_mixture_median(centre, sigma_e, self.people)])
+            # The true median is that of the population which the sample stands for; the census may cover
+            # less. Random factors on the weights give it the error of sampling units, and of sampling areas.
+            people = self.people * generator.standard_exponential(len(centre))
+            if unsampled := float(np.mean(position < 0)):
+                people *= generator.gamma(1 / unsampled, unsampled, sampled)[self.domain]
+            middle = np.array([_mixture_median(centre, sigma_e, people)])
             lines = self.indicators.lines(float(fit.transform.backward(middle)[0]))
         known = fit.law(self.indicators, translation, position)
         truth = replace(known, effect=effect, variance=np.zeros(len(effect)), lines=lines)

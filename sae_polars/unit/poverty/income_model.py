@@ -113,6 +113,7 @@ def solve_income(
         census=census,
         level=level,
         basis=units.basis,
+        ranges=units.ranges,
         regression=regression,
         at_zero=fit.sigma2_v == 0,
         domains=units.domains,

@@ -11,6 +11,7 @@ import polars as pl
 from numpy.typing import NDArray
 
 from sae_polars.core.arguments import choice, unused, whole_number
+from sae_polars.core.deferral import settled
 from sae_polars.core.errors import ArgumentError, ConvergenceError, listing, warn
 from sae_polars.core.fit import Fit
 from sae_polars.core.model import Model, Part, Residuals, shared_cross_error
@@ -73,6 +74,7 @@ class CensusModel(Model):
     census: Census
     level: float
     basis: Basis
+    ranges: dict[str, tuple[float, float]]
     regression: Coefficients
     at_zero: bool
     domains: pl.DataFrame
@@ -181,6 +183,7 @@ class Call:
         groups, tables = self.survey.read(frame)
         solved = groups.each(lambda index: self.solve(self.survey.units(tables[index])))
         models = [part.model for part, _ in solved if isinstance(part.model, CensusModel)]
+        census = settled(census) if isinstance(census, pl.LazyFrame) else census
         layout = self.census.layout(census, self.executor, models[0].counts_whole)
         found = territories(layout, groups)
         jobs = groups.each(lambda index: _Job.of(models[index], layout, found[index]))
@@ -258,7 +261,12 @@ class _Job:
         position = territory.locate(model.domains, layout.census.name, quiet=quiet)
         estimate, squares = np.zeros((2, territory.areas.height, len(model.limits())))
         return cls(
-            model, territory, layout.translation(model.basis, territory.first), position, estimate, squares
+            model,
+            territory,
+            layout.translation(model.basis, model.ranges, territory.first),
+            position,
+            estimate,
+            squares,
         )
 
     @property

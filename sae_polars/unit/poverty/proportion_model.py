@@ -102,6 +102,7 @@ def solve_proportion(
         census=census,
         level=level,
         basis=units.basis,
+        ranges=units.ranges,
         regression=units.basis.coefficients(fit.beta, fit.covariance),
         at_zero=not fit.sigma,
         domains=units.domains,

@@ -11,11 +11,12 @@ from functools import partial
 from typing import cast
 
 import numpy as np
+import polars as pl
 
 from sae_polars import kernels
 from sae_polars.core.errors import ArgumentError
 from sae_polars.core.replicates import run_tasks, stream
-from sae_polars.core.types import Floats, Frame, Ints
+from sae_polars.core.types import Floats, Ints
 from sae_polars.unit.poverty.census import Layout, Units
 from sae_polars.unit.poverty.income import IncomeLaw
 from sae_polars.unit.poverty.indicators import Indicator
@@ -66,9 +67,14 @@ def simulate(source: Source, blocks: Sequence[Block], draws: int, seed: int) -> 
     count = len(cast(IncomeLaw, blocks[0].estimates[0]).indicators.simulated)
     answers = [np.zeros((item.territory.areas.height, item.layers, count)) for item in blocks]
     tasks = []
+    remote = source.executor is not None
     for bundle in _bundles(source, blocks, draws):
         wanted = {number: blocks[number] for area in bundle.areas for number in area.blocks}
-        tasks.append(partial(_simulate_bundle, source.frame, source.layout, bundle, wanted, draws, seed))
+        cells = np.unique(np.concatenate([area.cells for area in bundle.areas]))
+        load = partial(source.layout.load, source.frame, cells)
+        # A worker reads files for itself. Of a census in memory it is sent only the bundle's rows.
+        rows = load() if remote and isinstance(source.frame, pl.DataFrame) else load
+        tasks.append(partial(_simulate_bundle, rows, bundle, wanted, draws, seed))
     # Bundles take turns in this process, since each has the threads and the memory to itself.
     results = (
         (task() for task in tasks)
@@ -123,9 +129,9 @@ def _bundles(source: Source, blocks: Sequence[Block], draws: int) -> Iterator[_B
 
 
 def _simulate_bundle(
-    frame: Frame, layout: Layout, bundle: _Bundle, blocks: dict[int, Block], draws: int, seed: int
+    rows: Units | Callable[[], Units], bundle: _Bundle, blocks: dict[int, Block], draws: int, seed: int
 ) -> dict[tuple[int, int], Floats]:
-    units = layout.load(frame, np.unique(np.concatenate([area.cells for area in bundle.areas])))
+    units = rows if isinstance(rows, Units) else rows()
 
     def tasks() -> Iterator[tuple[int, Callable[[], list[tuple[int, _Piece, Floats]]]]]:
         waiting, incomes = [], 0
@@ -189,8 +195,7 @@ def _draw(units: Units, domains: Ints, law: IncomeLaw, draws: int, generator: np
         # Area effects come in opposite pairs, which cancels most of the Monte Carlo error of a quantile.
         half = generator.standard_normal(((count + 1) // 2, len(present))) * spread
         effects = np.vstack([half, -half])[:count]
-        t = generator.standard_normal((count, len(order)))
-        t *= sigma_e
+        t = kernels.census.normal_draws(generator, count, len(order), sigma_e)
         t += centre
         t += effects if len(present) == 1 else effects[:, domain]
         if size is None:

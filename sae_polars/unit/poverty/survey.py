@@ -22,7 +22,8 @@ _OUTCOME = SCRATCH + "y"
 class SampledUnits:
     """One group's rows. Domain d of `domains` holds those from `starts[d]` to `starts[d + 1]`.
 
-    `columns` is the orthonormal model matrix by column. `values` has the further columns by option.
+    `columns` is the orthonormal model matrix by column. `values` has the further columns by option, and
+    `ranges` each numeric covariate's least and greatest value.
     """
 
     domains: pl.DataFrame
@@ -31,6 +32,7 @@ class SampledUnits:
     columns: Floats
     y: Floats
     values: dict[str, Floats]
+    ranges: dict[str, tuple[float, float]]
 
     @cached_property
     def domain(self) -> Ints:
@@ -96,16 +98,19 @@ class Survey:
         seen = {item.name: covariates[item.name].unique() for item in self.x if item.categorical}
         coding = Coding.learn(self.x, self.intercept, seen)
         matrix = np.ones((table.height, len(coding.columns)), order="F")
+        ranges = {}
         for index, (item, level) in enumerate(coding.columns):
             if item is not None:
                 column = covariates[item.name]
                 matrix[:, index] = floats(column if level is None else column == level)
+                if level is None:
+                    ranges[item.name] = float(matrix[:, index].min()), float(matrix[:, index].max())
         basis = Basis.from_rows(coding, matrix, np.ones(table.height, bool), "sampled row")
         starts = run_starts(table, self.domain)
         values = dict(zip(self.positive, map(floats, read[len(self.x) :]), strict=True))
         domains = table.select(self.domain)[starts[:-1]]
         return SampledUnits(
-            domains, starts, basis, by_column(basis.apply(matrix)), floats(table[_OUTCOME]), values
+            domains, starts, basis, by_column(basis.apply(matrix)), floats(table[_OUTCOME]), values, ranges
         )
 
 
