@@ -4,6 +4,7 @@ import tempfile
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -35,6 +36,12 @@ def weigh_files(folder: Path, numeric: bool) -> None:
     agree(raked.select(pl.col("calibrated_weight").sum()).collect(engine="streaming").item(), size, 1e-10)
 
 
+def estimate_from_files(folder: Path) -> None:
+    raked = sae.rake(pl.scan_parquet(folder / "*.parquet"), margins(50.0 * FILES * ROWS), weight="w")
+    design = sae.Design(weight="calibrated_weight", strata="region")
+    sae.direct(raked, "income", domain="county", design=design).collect()
+
+
 def rows() -> Iterator[Row]:
     coded, known = sample(0), margins(50.0 * ROWS)
     for kind, dtype in (("integer", pl.Int64), ("text", pl.String)):
@@ -48,8 +55,11 @@ def rows() -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as name:
         for index in range(FILES):
             rng = np.random.default_rng([1, index])
-            more = {"w": rng.uniform(20, 80, ROWS), "income": rng.lognormal(size=ROWS)}
+            more: dict[str, Any] = {"w": rng.uniform(20, 80, ROWS), "income": rng.lognormal(size=ROWS)}
+            more["county"] = rng.integers(0, 35_000, ROWS)
             sample(index).with_columns(**more).write_parquet(Path(name) / f"{index}.parquet")
         for numeric, label in ((False, "three margins"), (True, "three margins and a numeric total")):
             timing = isolated(weigh_files, Path(name), numeric)
             yield within_memory(f"Raking 10M Parquet rows, {label}", timing, 2)
+        timing = isolated(estimate_from_files, Path(name))
+        yield within_memory("Raking, then means of 35,000 domains: 10M Parquet rows", timing, 2)

@@ -4,7 +4,7 @@ import glob
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Literal, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import polars as pl
 
@@ -27,7 +27,7 @@ _SIGNATURES: dict[bytes, Format] = {
 
 def find_files(path: Location | Sequence[Location]) -> list[Path]:
     """The files of a path, a folder or a pattern, or of a list of those."""
-    given = list(path) if isinstance(path, list | tuple) else [path]
+    given: list[Any] = list(path) if isinstance(path, list | tuple) else [path]
     if not given or not all(isinstance(item, str | os.PathLike) for item in given):
         raise ArgumentError(f"path must be a file, a folder, a pattern or a list of those, not {path!r}.")
     files = [file for item in given for file in _expand(os.fspath(item))]

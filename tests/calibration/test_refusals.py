@@ -94,8 +94,9 @@ def test_poststratify_takes_one_margin():
 @pytest.mark.parametrize("sex", [pl.String, pl.Categorical, pl.Enum(["X", "M", "F"])])
 @pytest.mark.parametrize("age", [pl.Int8, pl.UInt64, pl.Float32, pl.String])
 def test_keys_are_matched_across_types(sex, age):
-    frame = SMALL.cast({"sex": sex, "age": age, "w": pl.Float32})
-    expected = weights(sae.rake(SMALL, SEX | AGE, weight="w"))
+    rows = pl.concat([SMALL] * 20)
+    frame = rows.cast({"sex": sex, "age": age, "w": pl.Float32})
+    expected = weights(sae.rake(rows, SEX | AGE, weight="w"))
     for given in (frame, frame.lazy()):
         assert_allclose(weights(sae.rake(given, SEX | AGE, weight="w")), expected, rtol=1e-12)
 

@@ -56,10 +56,15 @@ def factors(layout: Layout, multipliers: Sequence[Floats], centres: Floats) -> p
 
 
 def weighted(frame: Frame, recipe: Recipe, over: Sequence[str], table: Frame) -> pl.LazyFrame:
-    """The frame with its new weights: a streaming join that keeps the order of the rows."""
+    """The frame with its new weights: a streaming join that keeps the order of the rows.
+
+    The table has a row for every key of the frame.
+    """
     keys = _keys(recipe, over)
-    rows = frame.lazy() if keys else frame.lazy().with_columns(pl.lit(True).alias(_EVERY_ROW))
-    rows = rows.join(table.lazy(), on=keys or _EVERY_ROW, how="left", maintain_order="left")
+    rows = _looked_up(frame, table, keys)
+    if rows is None:
+        rows = frame.lazy() if keys else frame.lazy().with_columns(pl.lit(True).alias(_EVERY_ROW))
+        rows = rows.join(table.lazy(), on=keys or _EVERY_ROW, how="left", maintain_order="left")
     weights = {}
     for column, (name, base) in enumerate(zip(recipe.outputs, recipe.weights, strict=True)):
         factor = pl.col(scratch("factor", column))
@@ -74,6 +79,27 @@ def weighted(frame: Frame, recipe: Recipe, over: Sequence[str], table: Frame) ->
             pl.when(base == 0).then(0.0).otherwise(base * factor) if recipe.numeric else base * factor
         )
     return rows.with_columns(**weights).drop(pl.selectors.starts_with(SCRATCH))
+
+
+def _looked_up(frame: Frame, table: Frame, keys: Sequence[str]) -> pl.LazyFrame | None:
+    """The join as an array look-up, if both sides are in memory and the keys are codes of a small range."""
+    if isinstance(frame, pl.LazyFrame) or isinstance(table, pl.LazyFrame) or not keys:
+        return None
+    code, size = pl.lit(0, pl.Int64), 1
+    for key in keys:
+        values = table.get_column(key).to_physical()
+        coded = values.dtype.is_integer() or values.dtype == pl.Boolean
+        low, high = (values.min(), values.max()) if coded else (None, None)
+        if not (isinstance(low, int) and isinstance(high, int) and abs(low) < 2**62):
+            return None
+        code = code + (pl.col(key).to_physical().cast(pl.Int64) - int(low)) * size
+        size *= high - low + 1
+        if size > frame.height:
+            return None
+    position = np.zeros(size, np.int64)
+    position[table.select(code).to_series().to_numpy()] = np.arange(table.height)
+    found = frame.lazy().select(code).collect(engine="streaming").to_series()
+    return frame.hstack(table.drop(keys)[position][found]).lazy()
 
 
 def _keys(recipe: Recipe, over: Sequence[str]) -> list[str]:

@@ -62,7 +62,7 @@ def failure(recipe: Recipe, targets: Targets, problem: Problem, outcome: Outcome
     gap = program.shortfall(0.0, math.inf)
     if gap is None or np.abs(gap).max() < 1e-7:
         return DataError(
-            f"{opening}No weights with ratios from {distance.lower:g} to {distance.upper:g} meet the margins; "
+            f"{opening}No ratios from {distance.lower:g} to {distance.upper:g} meet the margins; "
             f"furthest off are {named(outcome.gap)}. Widen any bounds, or merge categories."
         )
     return DataError(

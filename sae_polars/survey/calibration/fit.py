@@ -74,7 +74,6 @@ class Calibration(Model):
 class CalibrationFit(Fit):
     """A calibration. Of a LazyFrame it holds the query, which only `estimates` runs, and never the rows."""
 
-    _source: Frame | None = None
     _has_rows: bool = True
 
     @classmethod
@@ -84,7 +83,7 @@ class CalibrationFit(Fit):
         query = weighted(frame, layout.recipe, layout.groups.over, table)
         groups = Groups(layout.groups.keys, [np.arange(0)] * len(layout.groups))
         if isinstance(frame, pl.LazyFrame):
-            return cls(verb, method, (), query, groups, _parts(solved), _source=frame)
+            return cls(verb, method, (), query, groups, _parts(solved))
         return cls(verb, method, (), query.collect(), groups, _parts(solved))
 
     @cached_property
@@ -101,7 +100,7 @@ class CalibrationFit(Fit):
         """Multiply the weights of a frame by the fitted factors. A LazyFrame is streamed."""
         key_names("over", self.over, schema_of(new, "the new table"), "the new table")
         models = [part.model for part in self._parts if isinstance(part.model, Calibration)]
-        query = self._estimates.lazy() if new is self._source else _predict(new, self._groups, models)
+        query = _predict(new, self._groups, models)
         return query.collect() if isinstance(new, pl.DataFrame) else query
 
     def __getstate__(self) -> dict[str, Any]:
@@ -111,7 +110,7 @@ class CalibrationFit(Fit):
             state |= {"_estimates": pl.DataFrame(schema=self._estimates.collect_schema()), "_has_rows": False}
         else:
             state["_estimates"] = self.estimates
-        return {**state, "_source": None, "format": STORED_FORMAT}
+        return {**state, "format": STORED_FORMAT}
 
     @property
     def _rows(self) -> int:
@@ -121,9 +120,7 @@ class CalibrationFit(Fit):
         key = self._groups.keys[index].lazy()
         rows = self._estimates.lazy().join(key, on=self.over, how="semi", maintain_order="left")
         alone = Groups(pl.DataFrame(), [np.arange(0)])
-        return replace(
-            self, _estimates=rows, _groups=alone, _parts=[self._parts[index]], warnings=(), _source=None
-        )
+        return replace(self, _estimates=rows, _groups=alone, _parts=[self._parts[index]], warnings=())
 
     def _facts(self) -> list[tuple[str, str]]:
         return [("rows", f"{self._rows:,}"), *(fact for fact in super()._facts() if fact[0] != "rows")]

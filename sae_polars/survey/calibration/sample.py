@@ -13,6 +13,7 @@ import polars as pl
 
 from sae_polars.core.arguments import SCRATCH
 from sae_polars.core.batches import batches
+from sae_polars.core.deferral import settled
 from sae_polars.core.errors import DataError
 from sae_polars.core.partitions import map_partitions
 from sae_polars.core.replicates import run_tasks
@@ -51,7 +52,7 @@ def sample_of(frame: Frame, layout: Layout, centres: Floats, executor: Executor 
     reader = Reader(cells, layout.group, layout.codes, widths, centres, len(recipe.weights))
     values = layout.rows.sum() * (len(recipe.weights) + 2 * len(recipe.margins))
     if executor is not None or (isinstance(frame, pl.LazyFrame) and values > MOST_HELD_VALUES):
-        return Streamed(rows, reader, executor)
+        return Streamed(settled(rows), reader, executor)
     held: list[list[Units]] = [[] for _ in widths]
     for group, units in reader.units(reader.located(rows).collect(engine="streaming")):
         held[group].append(units)

@@ -14,6 +14,7 @@ from sae_polars.core.types import Floats, Ints
 from sae_polars.survey.calibration.cells import Layout, Recipe, stacked
 from sae_polars.survey.calibration.margins import TOTAL
 from sae_polars.survey.calibration.newton import CONSISTENT, Problem
+from sae_polars.survey.codes import summed
 
 # A multiplier that brings F to exactly zero, even when diluted over a large household.
 _SILENCED = -1e9
@@ -55,7 +56,7 @@ class Targets:
         levels, first = tables[: len(recipe.categorical)], int(edges[-1])
         given = np.concatenate([table.get_column(TOTAL).to_numpy() for table in tables])
         weights, codes = layout.weights[:, own], layout.codes[own]
-        counts = [np.bincount(codes.ravel(), np.repeat(row, len(levels)), first) for row in weights]
+        counts = [summed(codes.ravel(), np.repeat(row, len(levels)), first) for row in weights]
         for column, count in enumerate(counts):
             _require_sample(recipe, levels, edges, given[:first], count, weights[column].sum(), column)
 
@@ -96,7 +97,7 @@ class Targets:
         """A target's name in a message."""
         place = int(np.searchsorted(self.edges, index, side="right")) - 1
         if place == len(self.levels):
-            return recipe.numeric[index - self.edges[-1]].name
+            return recipe.numeric[index - int(self.edges[-1])].name
         margin = recipe.categorical[place]
         level = self.levels[place].row(int(index - self.edges[place]), named=True)
         return f"{margin.name} = {' × '.join(str(level[key]) for key in margin.keys)}".removesuffix(" = ")
