@@ -29,11 +29,15 @@ class Domains:
     """One value a domain of the population, sorted by key. Estimates and variances are those of means.
 
     `direct` is NaN where unsampled, and `synthetic` where the sample cannot give it. `gradient` takes the
-    coefficients of the domain's `pool` to its synthetic mean. `labels` holds the `classes` columns.
+    coefficients of the domain's `pool` to its synthetic mean. `labels` holds the `over` and `classes`
+    columns; `binary` marks proportions. `measured` is the share of the regression's variance that comes from
+    blocks that are not fragile, if all blocks vary alike.
     """
 
     keys: pl.DataFrame
     labels: pl.DataFrame
+    group: Ints
+    binary: Mask
     size: Floats
     pool: Ints
     gradient: Floats
@@ -43,7 +47,7 @@ class Domains:
     freedom: Floats
     single: Mask
     enumerated: Mask
-    fragile: Mask
+    measured: Floats
     weight: Floats
     direct: Floats
     direct_variance: Floats
@@ -59,12 +63,23 @@ class Known:
     regression: Regression
     size: Term
     classes: tuple[str, ...]
+    over: tuple[str, ...]
 
     @classmethod
-    def bind(cls, population: Frame, regression: Regression, size: Column, classes: Names | None) -> "Known":
+    def bind(
+        cls,
+        population: Frame,
+        regression: Regression,
+        size: Column,
+        classes: Names | None,
+        over: tuple[str, ...],
+    ) -> "Known":
         schema = schema_of(population, _NAME)
         found = cls(
-            regression, term(size, schema, "size", table=_NAME), key_names("classes", classes, schema, _NAME)
+            regression,
+            term(size, schema, "size", table=_NAME),
+            key_names("classes", classes, schema, _NAME),
+            over,
         )
         found.key_schema(schema)
         return found
@@ -82,20 +97,25 @@ class Known:
         return Population.bind(pl.LazyFrame(schema=schema), model.domain, None, model.x).key_schema
 
     def read(
-        self, table: pl.DataFrame, evidence: Evidence, direct: Direct, *, quiet: bool = False
+        self, table: pl.DataFrame, evidence: Evidence, direct: Direct, group: int | None = None
     ) -> Domains:
-        """Match one group's population with its sample. `quiet` gives no warnings."""
-        model, sampled, pools = self.regression, evidence.domains, evidence.pools
-        reader = Population(tuple(dict.fromkeys(model.domain + model.poststrata)), None, pl.Schema())
+        """Match the sample with a population table that has the `over` columns and rows for every group.
+
+        Or with a new table for one `group`; that need not agree with the sample, and gives no warnings.
+        """
+        model, sampled, pools, quiet = self.regression, evidence.domains, evidence.pools, group is not None
+        names = self.over + model.domain
+        reader = Population(tuple(dict.fromkeys(names + model.poststrata)), None, pl.Schema())
         table, sizes, domain = self._checked(reader.read(table))
         first, count = representatives(domain), int(domain.max()) + 1
-        keys, size = table.select(model.domain)[first], summed(domain, sizes, count)
-        position = replace(reader, domain=model.domain).locate(keys, sampled.keys, quiet=quiet)
+        keys, size = table.select(names)[first], summed(domain, sizes, count)
+        position = replace(reader, domain=names).locate(keys, sampled.keys, quiet=quiet)
+        groups = numbered(keys, self.over) if group is None else np.full(count, group)
 
         def own(values: NDArray[Any], absent: float = 0) -> NDArray[Any]:
             return np.where(position >= 0, values[position], values.dtype.type(absent))
 
-        pool = _matched(table.select(model.pool), pools.keys, table.height, quiet)
+        pool = _matched(table.select(self.over + model.pool), pools.keys, table.height, quiet)
         moved = (position >= 0) & (pool[first] != own(sampled.pool))
         if moved.any() and not quiet:
             raise DataError(
@@ -115,6 +135,8 @@ class Known:
         gradient[domain[known], stratum[known]] = (share[:, None] * z)[known]
         if model.by_domain:
             gradient -= pools.totals[pool[first]] / size[:, None, None]
+        load = share**2 / np.maximum(pools.clusters[pool, stratum], 1)
+        fragile = known & pools.fragile[pool, stratum]
         gradient, pool = gradient.reshape(count, -1), pool[first]
 
         rows = own(sampled.rows)
@@ -125,7 +147,9 @@ class Known:
             covariance = np.einsum("ij,ij->i", sampled.cross[position], gradient) / divisor
         return Domains(
             keys,
-            table.select(self.classes)[first] if self.classes else pl.DataFrame(),
+            table.select(self.over + self.classes)[first] if self.over or self.classes else pl.DataFrame(),
+            groups,
+            evidence.binary[groups],
             size,
             pool,
             gradient,
@@ -135,7 +159,7 @@ class Known:
             own(sampled.freedom),
             own(sampled.single),
             own(sampled.enumerated),
-            summed(domain, (known & pools.fragile[pool[domain], stratum]).astype(np.float64), count) > 0,
+            1 - summed(domain, load * fragile, count) / summed(domain, load, count),
             own(sampled.weight),
             mean,
             snapped(own(sampled.variance) / divisor**2, mean),
@@ -152,14 +176,14 @@ class Known:
         rules.enforce(
             table, checks + [rules.present(key, table.schema[key]) for key in labels], model.domain, _NAME
         )
-        sizes, domain = floats(self.size.read(table)), numbered(table, model.domain)
+        sizes, domain = floats(self.size.read(table)), numbered(table, self.over + model.domain)
         problems = {f"{self.size.name!r} is zero throughout": summed(domain, sizes, len(sizes))[domain] == 0}
         for key in labels if model.poststrata else ():
             codes = numbered(table, [key])
             problems[f"{key!r} varies within"] = codes != codes[representatives(domain)][domain]
         for problem, rows in problems.items():
             if rows.any():
-                keys = table.select(model.domain).filter(rows).unique(maintain_order=True)
+                keys = table.select(model.domain).filter(rows).unique().sort(model.domain)
                 raise DataError(
                     f"In population, {problem} {counted(keys.height, 'domain')}: {rules.key_listing(keys)}. "
                     "Correct or remove them."
@@ -168,7 +192,7 @@ class Known:
 
     def _report(self, rows: pl.DataFrame, domains: int) -> None:
         model = self.regression
-        names = list(dict.fromkeys(model.within + model.poststrata)) or list(model.domain)
+        names = list(dict.fromkeys(self.over + (model.within + model.poststrata or model.domain)))
         keys = rows.select(names).unique().sort(names)
         warn(
             f"The sample is empty, or lacks the range of covariates needed, for {listing(names)} "

@@ -10,7 +10,7 @@ from typing import Literal, TypeAlias
 import numpy as np
 import polars as pl
 
-from sae_polars.core.errors import BoundaryWarning, warn
+from sae_polars.core.errors import BoundaryWarning, listing, warn
 from sae_polars.core.keys import match_keys
 from sae_polars.core.results import NO_MSE, UNSAMPLED
 from sae_polars.core.rules import key_listing
@@ -18,17 +18,17 @@ from sae_polars.core.types import Floats, Ints, Mask
 from sae_polars.indirect.domains import Domains, snapped
 from sae_polars.indirect.evidence import Pools
 from sae_polars.survey.codes import numbered, representatives, summed
+from sae_polars.survey.intervals import NO_FREEDOM, ONLY_LONELY
+from sae_polars.survey.intervals import UNSAMPLED as NOT_SAMPLED
 
 Mse: TypeAlias = Literal["marker", "average", "unbiased", "simplified", "none"]
 Weighting: TypeAlias = Literal["common", "optimal", "sample_size", "squared"]
 
-NOT_SAMPLED = "unsampled"
 NO_REGRESSION = "the sample of its region, post-stratum or levels cannot give a synthetic estimate"
 TOO_SMALL = "too small a sample for a regression of its own"
-NO_RESIDUALS = "one cluster, or one row in a post-stratum: no variance"
-NO_FREEDOM = "no degrees of freedom: no interval"
-NO_VARIANCE = "no variance can be measured in its strata"
-ZERO_VARIANCE = "zero variance: not a sign of certainty"
+NO_RESIDUALS = "no more clusters than coefficients: no variance"
+LONE_STRATUM = "a post-stratum rests on one cluster: its variance is taken from the others"
+ZERO_VARIANCE = "the zero variance is no sign of certainty"
 FRAGILE = "a region or post-stratum rests on one cluster: its variance is left out"
 NO_COMPARISON = "no direct estimate with a variance to measure the error against"
 FLOORED = "squared bias estimated below zero: taken as zero"
@@ -48,15 +48,18 @@ class Estimates:
 def greg_estimates(domains: Domains, pools: Pools, by_domain: bool) -> Estimates:
     sampled, known = domains.rows > 0, ~np.isnan(domains.direct)
     variance, freedom = domains.direct_variance, domains.freedom
-    void = known & domains.fragile & by_domain
+    void = np.zeros(len(known), bool)
     if by_domain:
         # The residuals' total and the coefficients vary together: this is the variance with g-weights.
         variance = variance + domains.synthetic_variance + 2 * domains.covariance
         variance = np.where(
             variance <= 1e-13 * domains.direct_variance, 0.0, snapped(variance, domains.direct)
         )
-        spare = np.maximum(domains.rows - pools.rank.sum(axis=1)[domains.pool], 1)
-        variance = np.where(void, np.nan, variance * np.maximum(domains.rows - 1, 1) / spare)
+        # Each coefficient that is fitted to the domain takes a degree of freedom from its clusters.
+        clusters = np.maximum(_clusters(domains), freedom + 1)
+        spare = clusters - pools.rank.sum(axis=1)[domains.pool]
+        void = known & ((domains.measured == 0) | (spare < 1)) & ~domains.enumerated
+        variance = variance * clusters / np.where(void, np.nan, np.maximum(spare, 1) * domains.measured)
         freedom = np.minimum(freedom, spare)
     variance = np.where(known, variance, np.nan)
     random = (variance >= 0) & ~domains.enumerated
@@ -64,7 +67,8 @@ def greg_estimates(domains: Domains, pools: Pools, by_domain: bool) -> Estimates
         NOT_SAMPLED: ~sampled,
         TOO_SMALL if by_domain else NO_REGRESSION: sampled & ~known,
         NO_RESIDUALS: void,
-        NO_VARIANCE: known & ~void & np.isnan(variance),
+        LONE_STRATUM: random & (domains.measured < 1) & by_domain,
+        ONLY_LONELY: known & ~void & np.isnan(variance),
         NO_FREEDOM: random & (freedom < 1),
         ZERO_VARIANCE: random & (variance == 0),
     }
@@ -73,24 +77,30 @@ def greg_estimates(domains: Domains, pools: Pools, by_domain: bool) -> Estimates
 
 
 def direct_variance(domains: Domains, hajek: bool) -> Floats:
-    """The direct mean's variance. For a Hájek mean in one cluster the formula's zero means nothing."""
-    return np.where(np.isnan(domains.direct) | (domains.single & hajek), np.nan, domains.direct_variance)
+    """The direct mean's variance. For a Hájek mean in one cluster the formula's zero means nothing.
+
+    Replicate weights may hide the clusters; then only that zero gives such a domain away.
+    """
+    hidden = np.isnan(domains.clusters) & (domains.direct_variance == 0) & ~domains.binary
+    void = np.isnan(domains.direct) | ((domains.single | hidden) & hajek)
+    return np.where(void, np.nan, domains.direct_variance)
 
 
 @dataclass(frozen=True, eq=False)
 class Classes:
     """Averages over the domains of each class that have a direct variance; NaN where there is none.
 
-    `bias2` may be negative. `gamma` is the common weight. `cluster_variance`, taken over all classes, is
-    what a direct mean's variance would be with one cluster.
+    `bias2` may be negative. `gamma` is the common weight. `cluster_variance`, taken over the class's whole
+    `group`, is what a direct mean's variance would be with one cluster.
     """
 
     keys: pl.DataFrame
+    group: Ints
     domains: Floats
     bias2: Floats
     variance: Floats
     gamma: Floats
-    cluster_variance: float
+    cluster_variance: Floats
 
     @classmethod
     def of(cls, domains: Domains, variance: Floats, totals: bool) -> "Classes":
@@ -104,16 +114,19 @@ class Classes:
             return summed(code[usable], values[usable], size) / np.where(count > 0, count, np.nan)
 
         weight = domains.size**2 if totals else 1.0
-        clusters = _clusters(domains)[usable & ~domains.enumerated]
-        spare = float((clusters - 1).sum())
-        pooled = float(clusters**2 @ variance[usable & ~domains.enumerated]) / spare if spare > 0 else np.nan
+        clusters, first = _clusters(domains), representatives(code)
+        random = usable & (clusters > 1) & ~domains.enumerated
+        group, groups, clusters = domains.group[random], int(domains.group.max()) + 1, clusters[random]
+        pooled = summed(group, variance[random] * clusters**2 / (clusters - 1), groups)
+        pooled /= np.maximum(np.bincount(group, minlength=groups), 1)
         return cls(
-            labels[representatives(code)] if labels.width else labels,
+            labels[first] if labels.width else labels,
+            domains.group[first],
             count,
             mean(squared_bias(domains, variance)),
             mean(domains.synthetic_variance),
             _optimal(mean(weight * variance), mean(weight * gap)),
-            pooled,
+            np.where(pooled > 0, pooled, np.nan)[domains.group[first]],
         )
 
     def of_domains(self, values: Floats, domains: Domains) -> Floats:
@@ -125,7 +138,9 @@ class Classes:
 
     def warn_of_no_bias(self) -> None:
         if (self.bias2 < 0).any():
-            where = f" in class {key_listing(self.keys.filter(self.bias2 < 0))}" if self.keys.width else ""
+            where = ""
+            if self.keys.width:
+                where = f" for {listing(self.keys.columns)} {key_listing(self.keys.filter(self.bias2 < 0))}"
             warn(
                 f"The mean squared bias of the synthetic estimates is estimated below zero{where}, and taken "
                 "as zero. The MSE then holds only their variance, and is likely far too low.",
@@ -157,7 +172,7 @@ def synthetic_estimates(domains: Domains, variance: Floats, classes: Classes, fo
         NO_MSE: known & ~asked,
         NO_COMPARISON: asked & np.isnan(mse),
         FLOORED: asked & (bias2 < 0),
-        FRAGILE: asked & domains.fragile,
+        FRAGILE: asked & (domains.measured < 1),
         ZERO_VARIANCE: (mse == 0) & ~domains.enumerated,
     }
     columns = {"estimate": domains.synthetic, "mse": mse, "direct": domains.direct, "direct_mse": variance}
@@ -171,7 +186,8 @@ def composite_estimates(
     sampled, known = ~np.isnan(domains.direct), ~np.isnan(domains.synthetic)
     # Neither a missing variance nor the zero of a unanimous sample may pass for certainty.
     borrowed = sampled & ~(variance > 0) & ~domains.enumerated
-    own = np.where(borrowed, classes.cluster_variance / np.maximum(_clusters(domains), 1), variance)
+    typical = classes.of_domains(classes.cluster_variance, domains) / np.maximum(_clusters(domains), 1)
+    own = np.where(borrowed, typical, variance)
     gap = domains.direct - domains.synthetic
     if method == "common":
         gamma = classes.of_domains(classes.gamma, domains)
@@ -199,7 +215,10 @@ def composite_estimates(
         ZERO_VARIANCE: (mse == 0) & ~domains.enumerated,
     }
     columns = {"estimate": estimate, "mse": mse, "synthetic": domains.synthetic, "gamma": gamma}
-    return Estimates(synthetic.columns | columns, notes)
+    # Satterthwaite's degrees of freedom, for the share of the MSE that is the domain's own variance.
+    noisy = np.where(borrowed | ~(mse > 0), 0.0, part(gamma**2, own))
+    share = np.clip(noisy / np.where(mse > 0, mse, 1.0), 1e-3, 1.0)
+    return Estimates(synthetic.columns | columns, notes, np.maximum(domains.freedom, 1) / share**2)
 
 
 def _optimal(variance: Floats, gap: Floats) -> Floats:

@@ -1,6 +1,5 @@
 """What a sample says of its domains and regressions, with the design covariances: the second pass."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Literal, TypeAlias
 
@@ -61,6 +60,7 @@ class Pools:
     """
 
     keys: pl.DataFrame
+    group: Ints
     strata: pl.DataFrame
     coding: Coding
     centre: Floats
@@ -70,23 +70,27 @@ class Pools:
     rows: Floats
     totals: Floats
     fragile: Mask
+    clusters: Floats
     covariance: Floats | None
 
 
 @dataclass(frozen=True, eq=False)
 class Evidence:
-    """One group's sample, reduced. It does not depend on the population's sizes and means."""
+    """The sample, reduced. It does not depend on the population's sizes and means.
+
+    Domain and pool keys start with the `over` columns. `binary` says, for each group, whether every outcome
+    is 0 or 1.
+    """
 
     domains: SampledDomains
     pools: Pools
-    binary: bool
+    binary: Mask
 
 
 def gather_evidence(
     source: Source, regression: Regression, cells: Cells, blocks: Blocks, direct: Direct, jointly: bool
-) -> list[Evidence]:
-    """Each group's evidence. The coefficients get a covariance if they are needed `jointly` with the domains,
-    or where that is cheap."""
+) -> Evidence:
+    """The coefficients get a covariance if they are needed `jointly` with the domains, or it is cheap."""
     first, groups = representatives(cells.domain), int(cells.group.max()) + 1
     present = blocks.by_cell["rows"] + blocks.by_cell["missing"] > 0
     domain_pool = _pool_of_domains(cells, present, regression)
@@ -109,7 +113,7 @@ def gather_evidence(
         covariance = slopes.covariance()
         cross = own.covariance(slopes, domain_pool)[:, 0] if jointly else None
     support = totals.support(target=cells.domain)
-    columns = {
+    columns: dict[str, NDArray[Any]] = {
         "rows": by_domain["rows"],
         "missing": by_domain["missing"],
         "clusters": support.clusters,
@@ -121,37 +125,25 @@ def gather_evidence(
         "variance": own.variance()[:, 0],
     }
     by_block = {name: getattr(blocks, name) for name in ("centre", "beta", "blind", "rank", "rows", "totals")}
-    by_block["fragile"] = _fragile(totals, cells, blocks)
+    by_block["fragile"], by_block["clusters"] = _support(totals, cells, blocks)
     by_block = {name: item.reshape(*cells.shape, *item.shape[1:]) for name, item in by_block.items()}
 
-    heads = representatives(cells.pool)
-    strata = _keys(cells, regression.poststrata, representatives(cells.stratum))
-    listed = np.flatnonzero(by_domain["rows"] + by_domain["missing"] > 0)
-    domain_keys, pool_keys = _keys(cells, regression.domain, first), _keys(cells, regression.pool, heads)
-    ends = np.searchsorted(cells.group[first][listed], np.arange(groups + 1))
-    starts = np.searchsorted(cells.group[heads], np.arange(groups + 1))
-    found = []
-    for group in range(groups):
-        rows, span = listed[ends[group] : ends[group + 1]], slice(starts[group], starts[group + 1])
-        domains = SampledDomains(
-            domain_keys[rows],
-            domain_pool[rows] - span.start,
-            cross=None if cross is None else cross[rows],
-            **_part(columns, rows),
-        )
-        pools = Pools(
-            pool_keys[span],
-            strata,
-            blocks.coding,
-            covariance=None if covariance is None else covariance[span],
-            **_part(by_block, span),
-        )
-        found.append(Evidence(domains, pools, not by_domain["not_binary"][rows].any()))
-    return found
-
-
-def _part(columns: Mapping[str, NDArray[Any]], rows: Ints | slice) -> dict[str, NDArray[Any]]:
-    return {name: column[rows] for name, column in columns.items()}
+    heads, listed = representatives(cells.pool), by_domain["rows"] + by_domain["missing"] > 0
+    domains = SampledDomains(
+        _keys(cells, source.over + regression.domain, first[listed]),
+        domain_pool[listed],
+        cross=None if cross is None else cross[listed],
+        **{name: column[listed] for name, column in columns.items()},
+    )
+    pools = Pools(
+        _keys(cells, source.over + regression.pool, heads),
+        cells.group[heads],
+        _keys(cells, regression.poststrata, representatives(cells.stratum)),
+        blocks.coding,
+        covariance=covariance,
+        **by_block,
+    )
+    return Evidence(domains, pools, summed(cells.group, blocks.by_cell["not_binary"], groups) == 0)
 
 
 def _keys(cells: Cells, names: tuple[str, ...], rows: Ints) -> pl.DataFrame:
@@ -229,8 +221,11 @@ def _slopes(totals: Totals, cells: Cells, blocks: Blocks, first: int) -> Linear:
     return Linear.of(totals, gradient.reshape(-1, count, width), range(first, first + width), cells.pool)
 
 
-def _fragile(totals: Totals, cells: Cells, blocks: Blocks) -> Mask:
+def _support(totals: Totals, cells: Cells, blocks: Blocks) -> tuple[Mask, Floats]:
+    """Which blocks are fragile, and the clusters of each (its rows, where replicates hide the clusters)."""
     present, target = compact(cells.block, len(blocks.rows))
-    support, fragile = totals.support(target=target), np.zeros(len(blocks.rows), bool)
+    support = totals.support(target=target)
+    fragile, clusters = np.zeros(len(blocks.rows), bool), np.zeros(len(blocks.rows))
     fragile[present] = (support.single | (support.rows <= blocks.rank[present])) & ~support.enumerated
-    return fragile
+    clusters[present] = np.where(np.isnan(support.clusters), support.rows, support.clusters)
+    return fragile, clusters

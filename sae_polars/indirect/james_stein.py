@@ -20,6 +20,7 @@ from sae_polars.core.types import Column, Columns, Floats, Frame, Ints, Mask, Na
 from sae_polars.core.verb import Plan, verb
 
 LIMITED = "shrinkage limited"
+WIDENED = "shrinkage nearly complete: interval widened"
 _ARCSINE = Transform("arcsine")
 
 
@@ -230,13 +231,25 @@ class JamesStein(AreaModel):
         mse[~data.fitted] = 0.0
         absent = z[:, ~data.sampled]
         mse[~data.sampled] = self.between + ((self.covariance @ absent) * absent).sum(axis=0)
-        columns = {"estimate": estimate, "mse": mse, "synthetic": guess}
-        y = areas.values["y"]
+        # Intervals cover too seldom when 1 - B comes out below its own standard error, B √(2/K).
+        shortfall = max(b - 1 / (1 + math.sqrt(2 / self.constant)), 0.0)
+        margin = normal_quantile(areas.layout.level) * np.sqrt(mse + shortfall * data.psi)
+        columns = {
+            "estimate": estimate,
+            "synthetic": guess,
+            "lower": estimate - margin,
+            "upper": estimate + margin,
+        }
         if self.rule.arcsine:
-            columns = _as_proportions(estimate, mse, guess, areas.layout.level)
+            columns = {name: _ARCSINE.inverse(values) for name, values in columns.items()}
+            # Unlike the delta method, this is not zero at a rate of 0 or 1.
+            mean, spread = _ARCSINE.moments(estimate, mse)
+            mse = np.where(mse > 0, spread + (mean - columns["estimate"]) ** 2, 0.0)
+        y = areas.values["y"]
         given = areas.values.get("variance", y * (1 - y) * 4 * np.where(data.fitted, data.psi, np.nan))
-        columns |= {"direct": y, "direct_mse": given, "gamma": 1 - factor}
-        return AreaEstimates(columns, {**data.notes, LIMITED: data.fitted & (factor < b)})
+        columns |= {"mse": mse, "direct": y, "direct_mse": given, "gamma": 1 - factor}
+        notes = {**data.notes, LIMITED: data.fitted & (factor < b), WIDENED: data.fitted & (shortfall > 0)}
+        return AreaEstimates(columns, notes)
 
     def coefficients(self) -> Coefficients | None:
         return None if self.basis is None else self.basis.coefficients(self.beta, self.covariance)
@@ -271,17 +284,3 @@ class JamesStein(AreaModel):
         with np.errstate(divide="ignore"):
             most = self.rule.limit / (np.abs(residual) * np.sqrt(data.precision))
         return np.where(data.fitted, np.minimum(self.shrinkage, most), 1.0 - data.sampled)
-
-
-def _as_proportions(angle: Floats, mse: Floats, guess: Floats, level: float) -> dict[str, Floats]:
-    """Results on the arcsine scale, as proportions."""
-    mean, variance = _ARCSINE.moments(angle, mse)
-    estimate, margin = _ARCSINE.inverse(angle), normal_quantile(level) * np.sqrt(mse)
-    return {
-        "estimate": estimate,
-        # Unlike the delta method, this is not zero at a rate of 0 or 1.
-        "mse": np.where(mse > 0, variance + (mean - estimate) ** 2, 0.0),
-        "lower": _ARCSINE.inverse(angle - margin),
-        "upper": _ARCSINE.inverse(angle + margin),
-        "synthetic": _ARCSINE.inverse(guess),
-    }

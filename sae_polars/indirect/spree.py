@@ -5,7 +5,7 @@ from concurrent.futures import Executor
 from dataclasses import dataclass
 from functools import partial
 from numbers import Real
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import polars as pl
@@ -91,7 +91,7 @@ def spree(
     schema = schema_of(frame)
     check_executor(executor)
     groups = domain_and_over(None, over, schema, result_schema())[1]
-    given = list(margins) if isinstance(margins, list | tuple) else [margins]
+    given: list[Any] = list(margins) if isinstance(margins, list | tuple) else [margins]
     if not given:
         raise ArgumentError("margins= is empty. Give at least one frame of new totals.")
     error = _Error.bind(variance, replicates, replicate_scale, seed, executor)

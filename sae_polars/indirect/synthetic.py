@@ -6,7 +6,8 @@ from sae_polars.core.arguments import unused
 from sae_polars.core.fit import Fit
 from sae_polars.core.types import Column, Columns, Frame, Names
 from sae_polars.core.verb import Plan, verb
-from sae_polars.indirect.assisted import Estimator, Statistic, plan
+from sae_polars.indirect.assisted import plan
+from sae_polars.indirect.assisted_model import Estimator, Statistic
 from sae_polars.indirect.estimators import Mse
 from sae_polars.indirect.evidence import Direct
 from sae_polars.survey.design import Design

@@ -114,7 +114,7 @@ def test_bad_data():
 
 
 @pytest.mark.filterwarnings("ignore::sae_polars.BoundaryWarning")
-@pytest.mark.parametrize(("low", "high", "limit"), [(1, 1, None), (1, 1, 1.0), (0.5, 2, None)])
+@pytest.mark.parametrize(("low", "high", "limit"), [(1, 1, None), (1, 1, 1.0), (0.5, 2, None), (3, 3, None)])
 def test_mse_and_coverage_in_simulation(low, high, limit):
     rng, count, runs = np.random.default_rng(7), 55, 500
     x, v = np.tile(rng.normal(size=count), runs), np.tile(np.geomspace(low, high, count), runs)
