@@ -149,15 +149,23 @@ def _solve(areas: Areas, reading: _Reading, prior: Prior, reporting: Reporting) 
     data = LinearData(np.ascontiguousarray(scaled.z[:, sampled]), y, psi, len(y))
     spread = float(np.var(y - np.linalg.lstsq(data.z.T, y)[0] @ data.z))
     unit = float(np.median(psi[psi > 0])) if psi.any() else spread
-    if not unit:
-        raise DataError(
-            "The posterior is improper: the estimates are exact, and the covariates fit them all."
-        )
     density = VariancePrior.of(prior, unit)
     require_proper(density, len(y), len(data.z))
+    if not density.wall and not psi.all():
+        _require_misfit(data.z[:, psi == 0].T, y[psi == 0], density)
     hyper = Hyperposterior.fit(data, basis, density, np.log([max(spread, unit)]))
     model = HierarchicalFayHerriot(areas, hyper, reading, reporting)
     return model.estimate(areas), Part(model, hyper.parameters())
+
+
+def _require_misfit(z: Floats, y: Floats, prior: VariancePrior) -> None:
+    """Refuse exact areas that lie on the regression, and so make the likelihood infinite at σ² = 0."""
+    beta, _, rank, _ = np.linalg.lstsq(z, y)
+    if len(y) - rank >= 2 * prior.power and np.abs(y - z @ beta).max() <= 1e-12 * np.abs(y).max():
+        raise DataError(
+            f"The posterior is improper: the covariates fit all {len(y):,} exact areas without error. "
+            "Use sae.InverseGammaPrior, or degenerate='unsampled'."
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -169,15 +177,18 @@ class HierarchicalFayHerriot(AreaModel, BayesModel):
     def estimate(self, areas: Areas) -> AreaEstimates:
         posterior, notes = self._posterior(areas)
         columns, more = posterior.summary(self.reporting)
-        synthetic, gamma = posterior.shrinkage()
-        synthetic, transform, y = synthetic * posterior.effect, self.reading.transform, areas.values["y"]
+        synthetic, transform, y = (
+            self.hyper.beta @ posterior.target,
+            self.reading.transform,
+            areas.values["y"],
+        )
         columns |= {
             "direct": y,
             "direct_mse": areas.values["variance"]
             if "variance" in areas.values
             else y * (1 - y) * 4 * posterior.psi * posterior.effect**2,
             "synthetic": synthetic if transform is None else transform.inverse(synthetic),
-            "gamma": gamma,
+            "gamma": posterior.gamma,
         }
         return AreaEstimates(columns, {**notes, **more})
 

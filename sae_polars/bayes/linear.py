@@ -93,6 +93,11 @@ class Hyperposterior:
     def ratio_weights(self) -> Floats:
         return np.asarray(np.bincount(self.ratios[1], self.rule.nodes[1]), np.float64)
 
+    @property
+    def beta(self) -> Floats:
+        """The posterior mean of β."""
+        return self.ratio_weights @ self.regressions[0]
+
     def variances(self, points: Floats) -> dict[str, Floats]:
         """The variance components by name."""
         found = {"sigma2_v": np.exp(points.sum(axis=1))}
@@ -110,7 +115,7 @@ class Hyperposterior:
 
     def coefficients(self) -> Coefficients:
         (betas, roots), (points, weights) = self.regressions, self.rule.nodes
-        mean = self.ratio_weights @ betas
+        mean = self.beta
         if self.parameters()["sigma2_v"] == np.inf:
             return self.basis.coefficients(mean)
         scaled = np.bincount(self.ratios[1], weights * _unit_variance(points))
@@ -146,13 +151,11 @@ class LinearPosterior(Posterior):
         outer = self.hyper.rule.outer(points.sum(axis=1))
         return NormalMixture(weights, mean[index], variance, outer, self.transform)
 
-    def shrinkage(self) -> tuple[Floats, Floats]:
-        """The regression's value at the posterior mean of β, on the model's scale, and the mean of γ."""
-        ratios, weights = self.hyper.ratios[0], self.hyper.ratio_weights
-        gamma = sum(
-            weight * ratio / (ratio + self.psi) for weight, ratio in zip(weights, ratios, strict=True)
-        )
-        return self._beta @ self.z, np.minimum(gamma, 1.0)
+    @property
+    def gamma(self) -> Floats:
+        """The posterior mean of λ/(λ + ψ)."""
+        nodes = zip(self.hyper.ratio_weights, self.hyper.ratios[0], strict=True)
+        return np.minimum(sum(weight * (ratio / (ratio + self.psi)) for weight, ratio in nodes), 1.0)
 
     def sample(self, generator: np.random.Generator, count: int) -> Draws:
         points = self.hyper.rule.sample(generator, count)
@@ -201,10 +204,6 @@ class LinearPosterior(Posterior):
         free = np.where(leverage < 1 - 1e-9, 1 - leverage, np.nan)
         residual = (self.y - beta @ self.z) * np.sqrt(w / (free * _unit_variance(points)[peak]))
         return Residuals(residual, residual, leverage, residual**2 * leverage / (free * len(beta)))
-
-    @property
-    def _beta(self) -> Floats:
-        return self.hyper.ratio_weights @ self.hyper.regressions[0]
 
     def _given_ratio(self, rows: slice) -> tuple[Floats, Floats, Floats]:
         """At each distinct λ: the mean, and in units of σ the own variance and the loadings on β's error."""

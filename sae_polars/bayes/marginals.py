@@ -37,17 +37,27 @@ class Marginals:
 
 @dataclass(frozen=True, eq=False)
 class Sampled(Marginals):
-    """Distributions known by their draws: `values[row, draw]`."""
+    """Distributions known by their draws: `values[row, draw]`, in rising order.
+
+    An `unbounded` row may have no moments. It is taken to have none if one draw holds most of its variance.
+    """
 
     values: Floats
+    unbounded: Mask | bool = False
 
     @classmethod
-    def of(cls, draws: Floats) -> "Sampled":
+    def of(cls, draws: Floats, unbounded: Mask | bool = False) -> "Sampled":
         """From an array of shape (chains, draws, rows)."""
-        return cls(np.sort(np.ascontiguousarray(draws.reshape(-1, draws.shape[2]).T), axis=1))
+        values = draws.reshape(-1, draws.shape[2]).T.copy()
+        values.sort(axis=1)
+        return cls(values, unbounded)
 
     def moments(self) -> tuple[Floats, Floats]:
-        return self.values.mean(axis=1), self.values.var(axis=1)
+        middle = self.values[:, self.values.shape[1] // 2]
+        gaps = self.values - middle[:, None]
+        shift, variance = gaps.mean(axis=1), gaps.var(axis=1)
+        wild = self.unbounded & ((gaps[:, -1] - shift) ** 2 > 0.5 * gaps.shape[1] * variance)
+        return np.where(wild, np.nan, middle + shift), np.where(wild, np.nan, variance)
 
     def quantile(self, probability: float) -> Floats:
         position = probability * (self.values.shape[1] - 1)
@@ -137,7 +147,7 @@ class Smooth(Marginals):
         return found[0][0], found[1][0], found[0][1] - found[1][1]
 
     def _solve(self, probability: Floats, rows: Ints) -> Floats:
-        """Quantiles of u by Newton's method on the normal score, which is nearly straight, within a bracket."""
+        """Quantiles of u by bracketed Newton steps on the normal score, which is nearly straight."""
         target, spread = scipy.special.ndtri(probability), self._start[1][rows]
         u = self._start[0][rows] + spread * target
         low, high = np.full(len(u), -np.inf), np.full(len(u), np.inf)

@@ -111,6 +111,10 @@ class BayesModel(Model):
         """The posterior of the group's rows of `estimates`."""
         raise NotImplementedError
 
+    def mixing(self) -> tuple[float, float] | None:
+        """The greatest R-hat and the least effective sample size; None without Markov chains."""
+        return None
+
 
 def bounds(found: Marginals, level: float, interval: Interval) -> tuple[Floats, Floats]:
     """The ends of each row's credible interval."""
@@ -192,6 +196,13 @@ class BayesFit(Fit):
         if arviz.__version__.startswith("0."):
             return arviz.from_dict(posterior=variables, coords=coords, dims=dims)
         return arviz.from_dict({"posterior": variables}, coords=coords, dims=dims)
+
+    def _facts(self) -> list[tuple[str, str]]:
+        found = [item for model in self._models if (item := model.mixing())]
+        if not found:
+            return super()._facts()
+        r_hat, size = max(item[0] for item in found), min(item[1] for item in found)
+        return [*super()._facts(), ("greatest R-hat", f"{r_hat:.3f}"), ("least ESS", f"{size:,.0f}")]
 
     @property
     def _models(self) -> list[BayesModel]:

@@ -100,6 +100,13 @@ class Rule:
         mass = np.bincount(index, weights.ravel()[kept])
         return np.asarray(np.interp(probabilities, np.cumsum(mass) - mass / 2, values), np.float64)
 
+    def axis_quantiles(self, dimension: int, probabilities: Sequence[float]) -> Floats:
+        """Quantiles of one coordinate."""
+        axis = self.axes[dimension]
+        weights = np.exp(np.moveaxis(self.log_weights, dimension, 0)).reshape(len(axis.index), -1).sum(axis=1)
+        alone = Rule((axis,), np.log(np.maximum(weights / weights.max(), 1e-300)))
+        return alone.quantiles(lambda points: points[:, 0], probabilities)
+
     def _cells(self, parts: int) -> tuple[list[Floats], float, Floats]:
         """Each step cut in `parts` cells: their centres on each axis, their width and their probabilities."""
         parts = max(1, min(parts, int((2e6 / self.log_weights.size) ** (1 / len(self.axes)))))

@@ -122,7 +122,7 @@ def test_arcsine_takes_rates_of_zero_with_sample_sizes():
 
 
 def test_improper_posterior_is_refused():
-    with pytest.raises(sae.DataError, match="improper.*at least 6"):
+    with pytest.raises(sae.DataError, match=r"improper.*at least 6"):
         sae.hb_fay_herriot(areas(5), "y", **MODEL)
     assert sae.hb_fay_herriot(areas(4), "y", **MODEL, prior="half_cauchy")["mse"].null_count() == 0
     exact = pl.DataFrame({"y": [1.0, 1, 1, 1, 2, 0, 1.5], "v": [0.0, 0, 0, 0, 1, 1, 1]})
@@ -162,7 +162,7 @@ def test_many_areas_approach_the_eblup():
     frame = areas(4_000)
     bayes, eblup = sae.hb_fay_herriot(frame, "y", **MODEL), sae.fay_herriot(frame, "y", **MODEL)
     np.testing.assert_allclose(bayes["estimate"], eblup["estimate"], atol=3e-3)
-    np.testing.assert_allclose(bayes["mse"], eblup["mse"], rtol=5e-3)
+    assert (bayes["mse"] / eblup["mse"]).mean() == pytest.approx(1, abs=1e-3)
 
 
 def test_predict_repeats_the_fit_and_extends_it():
