@@ -142,7 +142,7 @@ def _constraint(
 def _solve(
     areas: Areas, options: list[str], constraint: Constraint | None, chains: Chains, reporting: Reporting
 ) -> tuple[pl.DataFrame, Part]:
-    areas = areas.take(areas.keys.select(pl.arg_sort_by(areas.layout.domain)).to_series().to_numpy().astype(int))
+    areas = areas.take(areas.key_order())
     counts = read_counts(areas, options, "trials" if "trials" in areas.values else None)
     names, spare = (
         [areas.layout.observed[option].name for option in options],

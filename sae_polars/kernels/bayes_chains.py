@@ -59,6 +59,12 @@ def shrink(
 
 
 @kernel
+def leap(generator: np.random.Generator, root: Floats, coordinate: int) -> float:
+    """A Cauchy step for one coordinate. The log of a variance has a long tail that ellipses seldom reach."""
+    return 2.0 * root[coordinate, coordinate] * math.tan(math.pi * (generator.random() - 0.5))
+
+
+@kernel
 def _normal_scores(ordered: Floats, order: Ints, table: Floats, scores: Floats) -> None:
     """Ties share their mean rank; `table` has an entry for every half rank."""
     first = 0

@@ -13,7 +13,7 @@ import math
 
 import numpy as np
 
-from sae_polars.kernels.bayes_chains import MOST_SHRINKS, on_ellipse, open_ellipse, shrink
+from sae_polars.kernels.bayes_chains import MOST_SHRINKS, leap, on_ellipse, open_ellipse, shrink
 from sae_polars.kernels.bayes_counts import log_rising
 from sae_polars.kernels.compiler import Floats, Ints, kernel
 from sae_polars.kernels.elementary import exp, inlined, log
@@ -280,6 +280,13 @@ def advance(
         _standardise(logs, hits, later, small, e, work[0])
         height = log_density(point, e, hits, later, weights, direction, free, overall, logs, work, small)
         for _ in range(2):
+            before = point[categories - 1]
+            point[categories - 1] += leap(generator, root, categories - 1)
+            tried = log_density(point, e, hits, later, weights, direction, free, overall, logs, work, small)
+            if tried > height - generator.standard_exponential():
+                height = tried
+            else:
+                point[categories - 1] = before
             level = (
                 height - open_ellipse(generator, point, centre, root, axes) - generator.standard_exponential()
             )

@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from sae_polars.kernels.bayes_chains import MOST_SHRINKS, on_ellipse, open_ellipse, shrink
+from sae_polars.kernels.bayes_chains import MOST_SHRINKS, leap, on_ellipse, open_ellipse, shrink
 from sae_polars.kernels.compiler import Floats, kernel
 from sae_polars.kernels.elementary import exp, inlined, log
 
@@ -110,6 +110,13 @@ def advance(
             e[i] = (x[i] - eta[i] - spread * precision[i] * (stand_in[i] - eta[i])) / math.sqrt(spread)
         height = _log_density(z, data, k, prior, point, e, x)
         for _ in range(2):
+            before = point[-1]
+            point[-1] += leap(generator, root, len(point) - 1)
+            tried = _log_density(z, data, k, prior, point, e, x)
+            if tried > height - generator.standard_exponential():
+                height = tried
+            else:
+                point[-1] = before
             level = (
                 height - open_ellipse(generator, point, centre, root, axes) - generator.standard_exponential()
             )
