@@ -23,6 +23,7 @@ from sae_polars.io.table import EXAMINED, Record, Table, column_names, find_head
 
 _SEPARATORS = ",;\t|"
 _LAST_LINES = 50
+_LONGEST_FIELD = 1 << 26
 _BATCH_CELLS = 500_000
 
 
@@ -46,6 +47,8 @@ class Text:
 
     def fields(self, *, strict: bool = True) -> Iterator[tuple[int, list[str]]]:
         """Each row's first line and its fields."""
+        # The parser's own limit is too low for the outline of an area, and can only be raised for all users.
+        csv.field_size_limit(max(csv.field_size_limit(), _LONGEST_FIELD))
         with self.open() as stream:
             reader = csv.reader(stream, delimiter=self.separator, skipinitialspace=True, strict=strict)
             line = self.start
@@ -55,11 +58,10 @@ class Text:
                         yield line, cells
                     line = self.start + reader.line_num
             except csv.Error as error:
-                if strict:
-                    raise DataError(
-                        f"Line {line:,} of {self.file.name!r} has a quotation mark that is not closed at the "
-                        f"end of its field ({error}). Correct the line."
-                    ) from None
+                raise DataError(
+                    f"Line {line:,} of {self.file.name!r} has a quotation mark that is not closed at the end "
+                    f"of its field ({error}). Correct the line."
+                ) from None
 
     def first_records(self) -> list[Record]:
         return [_record(*row) for row in islice(self.fields(strict=False), EXAMINED)]

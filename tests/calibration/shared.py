@@ -37,3 +37,17 @@ def artificial(rows, seed, **levels):
     return pl.DataFrame(
         {**columns, "x": rng.lognormal(size=rows), "w": w, "truth": w * rng.uniform(0.5, 2, rows)}
     )
+
+
+ROWS_READ = []
+
+
+def _count(rows):
+    ROWS_READ.append(rows.height)
+    return rows
+
+
+def counting(frame):
+    """The frame, lazy, with the height of each batch that is read from now on noted in `ROWS_READ`."""
+    ROWS_READ.clear()
+    return frame.lazy().map_batches(_count, schema=frame.schema, streamable=True)

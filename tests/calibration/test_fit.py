@@ -13,7 +13,7 @@ from polars.testing import assert_frame_equal
 import sae_polars as sae
 from sae_polars.survey.calibration import fit as fit_module
 from sae_polars.survey.calibration import sample as sample_module
-from tests.calibration.shared import MARGINS, SAMPLE, artificial, counts, weights
+from tests.calibration.shared import MARGINS, ROWS_READ, SAMPLE, artificial, counting, counts, weights
 
 KINDS = pytest.mark.parametrize(
     ("margins", "options"),
@@ -92,16 +92,9 @@ def test_a_long_lazy_fit_is_stored_without_its_rows(monkeypatch):
         _ = pickle.loads(stored).estimates
 
 
-def counting(frame, rows_read):
-    return frame.lazy().map_batches(
-        lambda rows: rows_read.append(rows.height) or rows, schema=frame.schema, streamable=True
-    )
-
-
 def test_raking_on_categories_reads_the_rows_once_to_fit_and_once_to_weight():
-    rows_read = []
-    sae.rake(counting(SAMPLE, rows_read), MARGINS[:2], weight="weight").collect(engine="streaming")
-    assert sum(rows_read) == 2 * SAMPLE.height
+    sae.rake(counting(SAMPLE), MARGINS[:2], weight="weight").collect(engine="streaming")
+    assert sum(ROWS_READ) == 2 * SAMPLE.height
 
 
 @pytest.mark.parametrize("options", [{}, {"method": "logit", "bounds": (0.3, 3)}])
@@ -115,19 +108,34 @@ def test_numeric_margins_give_the_same_weights_when_rows_are_not_held(monkeypatc
     held = sae.fit.calibrate(sample, margins, **options)
     monkeypatch.setattr(sample_module, "MOST_HELD_VALUES", 0)
     monkeypatch.setattr(sample_module, "_BATCH_VALUES", 0)
-    rows_read = []
-    streamed = sae.fit.calibrate(counting(sample, rows_read), margins, **options)
-    assert 3 <= sum(rows_read) / sample.height <= 10
+    streamed = sae.fit.calibrate(counting(sample), margins, **options)
+    assert 3 <= sum(ROWS_READ) / sample.height <= 10
     assert_frame_equal(streamed.estimates, held.estimates, rel_tol=1e-12, abs_tol=0)
     assert_frame_equal(streamed.tables["weight_ratios"], held.tables["weight_ratios"])
 
 
+def test_raking_then_estimating_reads_the_rows_twice():
+    raked = sae.rake(counting(SAMPLE), MARGINS[:2], weight="weight")
+    sae.direct(raked, "score", domain="type", design=sae.Design(weight="calibrated_weight")).collect()
+    assert sum(ROWS_READ) == 2 * SAMPLE.height
+
+
+@pytest.mark.filterwarnings("error::sae_polars.SaeWarning")
 def test_worker_processes_give_the_local_weights(tmp_path):
     for index in range(3):
         SAMPLE[index::3].write_parquet(tmp_path / f"{index}.parquet")
-    files = pl.scan_parquet(tmp_path / "*.parquet")
+    files = pl.scan_parquet(tmp_path / "*.parquet", include_file_paths="file")
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         for margins, options in [(MARGINS[:2], {}), (MARGINS, {}), (MARGINS, {"cluster": "district"})]:
             remote = sae.rake(files, margins, weight="weight", executor=pool, **options)
             local = sae.rake(files, margins, weight="weight", **options)
             assert_allclose(weights(remote), weights(local), rtol=1e-12)
+        long = pl.LazyFrame({"variable": "met_target", "level": ["true", "false"], "total": [5122, 1072]})
+        design = sae.Design(weight="calibrated_weight", cluster="district")
+        remote, local = (
+            files.sae.rake(long, weight="weight", executor=executor)
+            .sae.direct("score", domain="type", design=design, executor=executor)
+            .collect()
+            for executor in (pool, None)
+        )
+        assert_frame_equal(remote, local, rel_tol=1e-12, abs_tol=0)

@@ -143,6 +143,17 @@ def test_margins_are_met_within_bounds(method, seed):
     assert (result["calibrated_weight"] / result["w"]).is_between(0.5 - 1e-15, 2 + 1e-15).all()
 
 
+@pytest.mark.parametrize("method", ["raking", "truncated"])
+def test_a_bound_may_be_one_or_infinite(method):
+    sample = artificial(200, 4, a=3, b=5).with_columns(truth=pl.max_horizontal("w", "truth"))
+    margins = [counts(key, frame=sample, weight="truth") for key in "ab"]
+    result = sae.calibrate(sample, margins, weight="w", method=method, bounds=(1, float("inf")))
+    assert_met(result, margins)
+    assert (result["calibrated_weight"] >= result["w"]).all()
+    with pytest.raises(sae.DataError, match="tightest"):
+        sae.calibrate(sample, margins, weight=pl.col("w") * 1.3, method=method, bounds=(1, float("inf")))
+
+
 def test_households_share_a_weight():
     result = sae.rake(
         SAMPLE.sample(fraction=1, shuffle=True, seed=1), MARGINS[:2], weight="weight", cluster="district"

@@ -113,6 +113,11 @@ def test_a_late_code_keeps_the_column_text(scan, monkeypatch, late, kind):
     assert found["n"].head(-1).to_list() == list(range(30_000))
 
 
+def test_a_very_long_field_is_read(scan):
+    outline = "1 2, " * 40_000 + "1 2"
+    assert scan(f'n,outline\n1,"{outline}"\n2,x\n').collect().rows() == [(1, outline), (2, "x")]
+
+
 def test_a_late_accent_decides_the_encoding(scan, monkeypatch):
     monkeypatch.setattr(encoding, "CHUNK", 64)
     with pytest.warns(sae.SaeWarning, match="line 102"):

@@ -70,7 +70,7 @@ def calibrate(
     over
         Calibrate each group apart. A margin frame with these columns gives each group its own totals.
     executor
-        Workers that read and sum the rows.
+        Workers that read and sum the rows. A lazy `variable`, `level`, `total` frame is then read at once.
 
     Returns
     -------
@@ -178,8 +178,9 @@ def _plan(
     call = _Call(
         name, frame, margins, recipe, domain_and_over(None, over, schema, TABLE_COLUMNS)[1], executor
     )
-    bound = call.bind(read=False)
-    if hides_columns(margins):
+    # Workers can share out only a query whose join is spelled out, so for them the margins are read now.
+    bound = call.bind(read=executor is not None)
+    if executor is None and hides_columns(margins):
         return Plan(recipe.schema(schema), lambda: call.fit(*call.bind(read=True)), call.output_once_read)
     return Plan(recipe.schema(schema), lambda: call.fit(*bound), lambda: call.output(*bound))
 
