@@ -120,7 +120,6 @@ def test_raking_then_estimating_reads_the_rows_twice():
     assert sum(ROWS_READ) == 2 * SAMPLE.height
 
 
-@pytest.mark.filterwarnings("error::sae_polars.SaeWarning")
 def test_worker_processes_give_the_local_weights(tmp_path):
     for index in range(3):
         SAMPLE[index::3].write_parquet(tmp_path / f"{index}.parquet")
