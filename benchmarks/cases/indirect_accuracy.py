@@ -1,6 +1,6 @@
 """The simulations behind the manual's pages on GREG, synthetic, composite and James-Stein estimates.
 
-The comparison of composite estimators has no target: `python -m benchmarks.cases.indirect_accuracy` prints it.
+The comparison of composites has no target: `python -m benchmarks.cases.indirect_accuracy` prints it.
 """
 
 import warnings

@@ -1,6 +1,5 @@
 """The verb `smooth_variance`: generalised variance functions for a table of direct estimates."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Literal, TypeAlias
@@ -8,9 +7,10 @@ from typing import Literal, TypeAlias
 import numpy as np
 import polars as pl
 
+from sae_polars.area.variance_functions import expit, fit_function, fit_rates
 from sae_polars.core.area_table import AreaEstimates, AreaModel, Areas, AreaTable
 from sae_polars.core.arguments import choice, schema_of, whole_number
-from sae_polars.core.errors import ConvergenceError, DataError, counted, warn
+from sae_polars.core.errors import DataError, counted, warn
 from sae_polars.core.fit import Fit
 from sae_polars.core.model import Part, Residuals
 from sae_polars.core.model_matrix import INTERCEPT, Basis, Coefficients, by_column
@@ -24,7 +24,6 @@ Method: TypeAlias = Literal["log_linear", "design_effect"]
 NO_ESTIMATE = "unsampled: no estimate and no variance"
 SUPPLIED = "no usable variance of its own: given by the variance function"
 _SIZE_TERMS = ("log(n)", "log(n / n_clusters)")
-_MOST_STEPS = 100
 
 
 @verb
@@ -58,11 +57,12 @@ def smooth_variance(
         The area's sampled units and clusters. `n_clusters` defaults to the column of that name if there is
         one, and otherwise to `n`. A variance weighs in the fit by its degrees of freedom, `n_clusters` - 1.
     x
-        Further covariates: of the log variance, or under "design_effect" of the logit of the rate.
+        Further covariates: of the log variance, or under "design_effect" of the logit of the expected rate.
     method
         "log_linear": log E(variance) is linear in log n, the log of the mean cluster size, and `x`. The
         fit is corrected for the bias of a regression on logs: variances average their fitted values.
-        "design_effect", for proportions: deff · p(1 - p)/n, with a pooled design effect and a pooled rate.
+        "design_effect", for proportions: deff · p(1 - p)/n, with a pooled design effect, and p(1 - p) as
+        expected from `x` and log n.
     keep_from
         Areas with at least this many clusters keep their own variance if it is positive.
     over, level
@@ -160,8 +160,11 @@ class _Sampled:
 
 @dataclass(frozen=True, eq=False)
 class VarianceFunction(AreaModel):
-    """exp(z'`beta` + `powers`'sizes). z is `basis` for a variance, and 1 for a design effect, whose
-    rate has the logit `basis`'`rate`. `covariance` is that of `beta` and `powers` together."""
+    """exp(z'`beta` + `powers`'sizes), where z is `basis` for a variance and 1 for a design effect.
+
+    `covariance` is that of `beta` and `powers` together. With a design effect, `rate` gives the logit of the
+    expected rate from `basis` and log n, and `between` is the share of p(1 - p) that lies between areas.
+    """
 
     method: Method
     keep_from: int | None
@@ -171,6 +174,7 @@ class VarianceFunction(AreaModel):
     covariance: Floats
     dispersion: float
     rate: Floats | None
+    between: float
 
     def estimate(self, areas: Areas) -> AreaEstimates:
         sampled = _Sampled.of(areas, self.method)
@@ -186,8 +190,12 @@ class VarianceFunction(AreaModel):
         else:
             own = sampled.observations(self.method)[0]
             kept &= own > 0
-            rate, deff = _expit(self.rate @ z), np.where(kept, own, fitted)
-            mse = sampled.widen(np.where(kept, sampled.variance, deff * rate * (1 - rate) / sampled.n))
+            rate, deff = (
+                expit(self.rate[:-1] @ z + self.rate[-1] * sampled.sizes[0]),
+                np.where(kept, own, fitted),
+            )
+            within = rate * (1 - rate) * (1 - self.between)
+            mse = sampled.widen(np.where(kept, sampled.variance, deff * within / sampled.n))
             margin = normal_quantile(areas.layout.level) * np.sqrt(mse)
             columns |= {"mse": mse, "lower": np.clip(y - margin, 0, 1), "upper": np.clip(y + margin, 0, 1)}
             columns |= {"deff": sampled.widen(deff), "n_effective": sampled.widen(sampled.n / deff)}
@@ -209,7 +217,14 @@ class VarianceFunction(AreaModel):
         return Coefficients((*names, *_SIZE_TERMS), values, covariance)
 
     def tables(self) -> dict[str, pl.DataFrame]:
-        return {} if self.rate is None else {"rate": self.basis.coefficients(self.rate).frame()[:, :2]}
+        if self.rate is None:
+            return {}
+        terms = [*self.basis.coding.names, _SIZE_TERMS[0]]
+        return {
+            "rate": pl.DataFrame(
+                {"term": terms, "estimate": [*self.basis.back @ self.rate[:-1], self.rate[-1]]}
+            )
+        }
 
     def residuals(self) -> Residuals:
         sampled = _Sampled.of(self.areas, self.method)
@@ -245,110 +260,18 @@ def _solve(areas: Areas, method: Method, keep_from: int | None) -> tuple[AreaEst
     z = by_column(matrix)
     used = weight > 0
     columns = np.vstack([z if variances else np.ones(len(weight)), sampled.sizes]).compress(used, axis=1)
-    values, covariance, dispersion, steps = _fit_function(columns, observed[used], weight[used], variances)
+    values, covariance, dispersion, steps = fit_function(columns, observed[used], weight[used], variances)
     if variances and values[-2] > 0 and not informative[used].all() and sampled.y.max() <= 1:
         warn(
             "The fitted variance grows with the sample size, because many small areas have a rate of 0 or 1. "
             "Their variances are likely too low: use method='design_effect'."
         )
-    rate = None
+    rate, between, parameters = None, 0.0, {"dispersion": dispersion}
     if not variances:
-        rate = _fit_rate(z, sampled.y, sampled.n / np.exp(values[0] + values[-2:] @ sampled.sizes))
+        size = sampled.n / np.exp(values[0] + values[-2:] @ sampled.sizes)
+        rate, between = fit_rates(np.vstack([z, sampled.sizes[0]]), sampled.y, size)
+        parameters["rho"] = between
     model = VarianceFunction(
-        areas, method, keep_from, basis, values[:-2], values[-2:], covariance, dispersion, rate
+        areas, method, keep_from, basis, values[:-2], values[-2:], covariance, dispersion, rate, between
     )
-    return model.smooth(areas, sampled, z), Part(model, {"dispersion": dispersion}, iterations=steps)
-
-
-def _fit_function(
-    columns: Floats, observed: Floats, weight: Floats, with_n: bool
-) -> tuple[Floats, Floats, float, int]:
-    """Coefficients, their sandwich covariance, the dispersion and the steps of E(observed) = exp(x'b).
-
-    The last two columns are `_SIZE_TERMS`. Each is fitted only where the areas can tell it from the others.
-    """
-    count = len(columns)
-    values, free = np.zeros(count), list(range(count - 2))
-    positive = columns.compress(observed > 0, axis=1)
-    cross = positive @ positive.T
-    for index in (count - 2, count - 1) if with_n else (count - 1,):
-        shared = cross[free, index]
-        left = cross[index, index] - shared @ np.linalg.solve(cross[np.ix_(free, free)], shared)
-        if left > 1e-9 * cross[index, index] and positive.shape[1] > len(free) + 1:
-            free.append(index)
-        elif index == count - 2 and (np.ptp(positive[index]) < 1e-3 or left > 1e-9 * cross[index, index]):
-            values[index] = -1.0
-    values[free], steps = _fit_mean(columns[free], observed * np.exp(-values @ columns), weight)
-    if not 0 <= values[-1] <= 1:
-        # From independent units (0) to clusters of identical units (1). Beyond that it is noise, which
-        # would be extrapolated to the one-cluster areas.
-        values[-1], free = np.clip(values[-1], 0, 1), free[:-1]
-        values[free] = 0.0
-        values[free], steps = _fit_mean(columns[free], observed * np.exp(-values @ columns), weight)
-    error = observed * np.exp(-values @ columns) - 1
-    fitted, spare = columns[free], len(weight) - len(free)
-    influence = np.linalg.solve((fitted * weight) @ fitted.T, np.eye(len(free))) @ (fitted * (weight * error))
-    covariance = np.zeros((count, count))
-    covariance[np.ix_(free, free)] = influence @ influence.T * len(weight) / spare
-    return values, covariance, float(weight @ error**2) / spare, steps
-
-
-def _fit_mean(columns: Floats, observed: Floats, weight: Floats) -> tuple[Floats, int]:
-    """Solve Σ weight (observed / exp(x'b) - 1) x = 0, starting from least squares on logs."""
-    positive = observed > 0
-    weighted = columns * (weight * positive)
-    logs = np.log(np.where(positive, observed, 1.0))
-    start = np.linalg.solve(weighted @ columns.T, weighted @ logs)
-    ratio = observed * np.exp(-start @ columns)
-
-    def loss(linear: Floats) -> tuple[Floats, Floats, Floats]:
-        scaled = ratio * np.exp(-linear)
-        return scaled + linear, 1 - scaled, scaled
-
-    step, steps = _minimise(columns, weight, loss)
-    return start + step, steps
-
-
-def _fit_rate(columns: Floats, rate: Floats, size: Floats) -> Floats:
-    """Logistic regression. One imagined unit a coefficient, half a case, keeps every rate inside (0, 1)."""
-    imagined = len(columns) / len(rate)
-    share = (rate * size + imagined / 2) / (size + imagined)
-
-    def loss(linear: Floats) -> tuple[Floats, Floats, Floats]:
-        fitted = _expit(linear)
-        return np.logaddexp(0, linear) - share * linear, fitted - share, fitted * (1 - fitted)
-
-    return _minimise(columns, size + imagined, loss)[0]
-
-
-def _minimise(
-    columns: Floats, weight: Floats, loss: Callable[[Floats], tuple[Floats, Floats, Floats]]
-) -> tuple[Floats, int]:
-    """Damped Newton steps on Σ weight · loss(x'b). `loss` is convex, and gives two derivatives too."""
-    values, linear = np.zeros(len(columns)), np.zeros(len(weight))
-    value, slope, curvature = loss(linear)
-    for steps in range(1, _MOST_STEPS):
-        try:
-            step = np.linalg.solve((columns * (weight * curvature)) @ columns.T, -columns @ (weight * slope))
-        except np.linalg.LinAlgError:
-            break
-        move = step @ columns
-        largest, before = float(np.abs(move).max()), weight @ value
-        if largest < 1e-7:
-            return values + step, steps
-        if not np.isfinite(largest) or np.abs(linear).max() > 200:
-            break
-        length = min(1.0, 5 / largest)
-        value, slope, curvature = loss(linear + length * move)
-        while length * largest > 0.1 and weight @ value > before:
-            length /= 2
-            value, slope, curvature = loss(linear + length * move)
-        values, linear = values + length * step, linear + length * move
-    raise ConvergenceError(
-        "The variance function has no finite fit, as happens when nearly all small areas have a variance of "
-        "zero. For a proportion use method='design_effect'; otherwise use fewer covariates."
-    )
-
-
-def _expit(linear: Floats) -> Floats:
-    return np.asarray(np.exp(-np.logaddexp(0, -linear)))
+    return model.smooth(areas, sampled, z), Part(model, parameters, iterations=steps)

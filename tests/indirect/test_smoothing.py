@@ -69,15 +69,27 @@ def test_rates_of_zero_and_one_get_their_true_variance(method, slope):
 
 
 def test_design_effect_by_hand():
-    frame = rates(80)
-    result = sae.smooth_variance(frame, domain="area", method="design_effect")
-    p, v, n = (frame[name].to_numpy() for name in ("estimate", "mse", "n"))
-    used = (p > 0) & (p < 1)
-    deff = np.average(v[used] * n[used] / (p * (1 - p))[used], weights=n[used] - 1)
-    pooled = (p @ n / deff + 0.5) / (n.sum() / deff + 1)
-    assert result["mse"].to_numpy() == pytest.approx(deff * pooled * (1 - pooled) / n)
+    rng, n = np.random.default_rng(1), 20
+    p = rng.binomial(n, rng.beta(1, 4, 80)) / n
+    v = p * (1 - p) / n * rng.uniform(1, 3, 80)
+    result = sae.smooth_variance(pl.DataFrame({"estimate": p, "mse": v, "n": n}), method="design_effect")
+    deff = np.mean(v[p > 0] * n / (p * (1 - p))[p > 0])
     assert result["n_effective"].to_numpy() == pytest.approx(n / deff)
+    assert result["mse"].to_numpy() == pytest.approx(np.mean(p * (1 - p)) / (n / deff - 1))
     assert result["lower"].min() == 0
+
+
+def test_design_effect_follows_rates_that_scatter_and_rise_with_the_sample_size():
+    rng = np.random.default_rng(2)
+    n = rng.geometric(0.05, 5000)
+    mean = 1 / (1 + np.exp(3 - 0.6 * np.log(n)))
+    p = rng.beta(4 * mean, 4 * (1 - mean))
+    found = rng.binomial(n, p) / n
+    frame = pl.DataFrame({"estimate": found, "mse": found * (1 - found) / n, "n": n})
+    fit = sae.fit.smooth_variance(frame, method="design_effect")
+    assert fit.parameters["rho"] == pytest.approx(0.2, abs=0.03)
+    assert fit.tables["rate"]["estimate"].to_list() == pytest.approx([-3, 0.6], rel=0.1)
+    assert fit.estimates["mse"].to_numpy() == pytest.approx(0.8 * mean * (1 - mean) / n, rel=0.15)
 
 
 def test_a_class_without_any_case_still_gets_a_variance():
