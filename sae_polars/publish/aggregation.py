@@ -26,14 +26,14 @@ NO_AREA_MSE = "some areas have no MSE"
 NO_COVARIANCE = "the covariance between areas is not known, so there is no MSE"
 NOT_ADDITIVE = "this indicator cannot be added up over areas"
 EMPTY = "the region's size is zero"
-ADDITIVE = r"^(mean|total|(headcount|poverty_gap|poverty_severity)(_[0-9.e+-]+%?)?)$"
-"""The indicators that are means or sums over people. A Gini coefficient or a quantile is neither."""
+ADDITIVE = r"^(mean|(headcount|poverty_gap|poverty_severity)(_[0-9.e+-]+%?)?)$"
+"""The indicators that are means over people. A Gini coefficient or a quantile is neither."""
 
 
 class FitVerb(Verb[P, pl.DataFrame], Protocol[P]):
     """A verb that also takes a `Fit` in place of its frame."""
 
-    @overload  # type: ignore[override]
+    @overload
     def __call__(self, frame: pl.DataFrame | Fit, /, *args: P.args, **options: P.kwargs) -> pl.DataFrame: ...
     @overload
     def __call__(self, frame: pl.LazyFrame, /, *args: P.args, **options: P.kwargs) -> pl.LazyFrame: ...
@@ -99,6 +99,8 @@ def aggregate(
         unused("with a fit, which knows its keys", domain=domain, over=over)
         if not (isinstance(y, str) and isinstance(variance, str) and (y, variance) == ("estimate", "mse")):
             raise ArgumentError("A fit adds up its own estimates. For other columns, pass fit.estimates.")
+        if frame.options.get("statistic") == "total" and (size is not None or statistic != "total"):
+            raise ArgumentError("This fit estimates totals. Add them up with statistic='total' and no size=.")
         periods = periods_of(frame)
         asked = [within] if isinstance(within, str) else list(within or ())
         table = estimates_of(frame, "aggregate")

@@ -106,6 +106,8 @@ def benchmark(
         _checked_bounds(bounds),
         confidence(level),
     )
+    if isinstance(schema.get("quality"), pl.Enum):
+        raise ArgumentError("The flags in 'quality' would be out of date. Run flag_quality after benchmark.")
     written = result_schema(EXTRAS)
     spent = {*call.y.roots, *call.variance.roots, "note"}
     lost = [name for name in written if name in schema and name not in spent]
@@ -182,8 +184,9 @@ class _Call:
         if not_additive(groups).any():
             kinds = groups.keys.filter(not_additive(groups))
             raise DataError(
-                f"The rows of {listing(kinds.columns)} {rules.key_listing(kinds)} are not known to be means or "
-                "totals, so areas cannot be added up. Filter them out, or rename the column and pass it in over=."
+                f"The rows of {listing(kinds.columns)} {rules.key_listing(kinds)} are not known to be means "
+                "or totals, so areas cannot be added up. Filter them out, or rename the column and pass it "
+                "in over=."
             )
         low, high = (np.full(len(values), bound) for bound in self.bounds or (-math.inf, math.inf))
         if self.bounds is None and self.geography.size is not None:

@@ -117,7 +117,7 @@ class ShrunkPairs(Pairs):
 
     @cached_property
     def z(self) -> Floats:
-        """For linear forms: the residuals before studentising, which would count the fixed directions twice."""
+        """For linear forms, the residuals are not studentised: that would count `fixed` twice."""
         free = 1 - np.nan_to_num(self.leverage)
         lost = len(free) - free.sum() - self.fixed.shape[1]
         return self.residual * np.sqrt(free / (1 - max(lost, 0.0) / len(free)))
@@ -143,7 +143,9 @@ class ShrunkPairs(Pairs):
         total = self.direct_mse + self.mse
         expected = float(np.nansum((1 - self.gamma) * self.direct_mse / total))
         wald, expected = (
-            (self.wald, expected) if np.isfinite(total).any() else (share @ self.residual**2, share.sum())
+            (self.wald, expected)
+            if np.isfinite(total).any()
+            else (float(share @ self.residual**2), float(share.sum()))
         )
         weight = self._cleared(share)
         variance, third = 2 * float(weight @ weight), 8 * float((weight**3).sum())

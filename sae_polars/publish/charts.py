@@ -256,7 +256,7 @@ def choropleth(features: str, aspect: float, values: pl.Series, name: str) -> Ch
     legend: dict[str, Any] = {"title": None, "gradientLength": 160}
     if len(known) and np.ptp(ends := np.quantile(known, [trim, 1 - trim])) > 0:
         scale |= {"domain": ends.tolist(), "clamp": True}
-        legend["values"] = np.linspace(*ends, 5).tolist()
+        legend["values"] = np.linspace(ends[0], ends[1], 5).tolist()
         digits = 2 + math.ceil(math.log10(max(np.abs(ends).max() / np.ptp(ends), 1.01)))
         legend["format"] = f".{digits}~p" if name == "cv" else f",.{digits}~r"
     colour = {"field": "properties.value", "type": "quantitative", "legend": legend}

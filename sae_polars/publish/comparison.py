@@ -44,7 +44,8 @@ def compare_fits(fits: Mapping[str, Fit], /) -> pl.DataFrame:
     `coefficients`, `log_likelihood`, `aic`, `bic`, `delta_aic`, `median_cv`, `largest_cv`, `mse_to_direct`
     (the median ratio of the MSE to the direct variance) and a column for each parameter. `delta_aic` is the
     distance from the best of the fits that model the same data on the same scale as the first one with a
-    likelihood; the others get a `note`. A smaller CV is no sign of a better model: a wrong one understates it.
+    likelihood; the others get a `note`. A smaller CV does not show a better model: a wrong one may understate
+    its error.
     """
     if not (isinstance(fits, Mapping) and fits and all(isinstance(fit, Fit) for fit in fits.values())):
         raise ArgumentError(

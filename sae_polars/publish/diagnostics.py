@@ -209,7 +209,7 @@ def _test_frame(checks: dict[str, Check], level: float) -> pl.DataFrame:
 
 @dataclass(frozen=True, eq=False)
 class _Subject:
-    """A fit's numbers by row. `own_direct` is false if the direct estimates are not those it was fitted to."""
+    """A fit's numbers by row. `own_direct` is false if it was fitted to other direct estimates."""
 
     numbers: dict[str, Floats]
     regions: Regions

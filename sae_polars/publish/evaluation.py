@@ -12,7 +12,7 @@ from sae_polars.core.deferral import collect
 from sae_polars.core.errors import ArgumentError, DataError, counted, listing, warn
 from sae_polars.core.keys import match_keys, require_keys
 from sae_polars.core.terms import Term, floats, term
-from sae_polars.core.types import Column, Floats, Frame, Ints, Names
+from sae_polars.core.types import Column, Floats, Frame, Ints, Mask, Names
 from sae_polars.core.verb import Plan, verb
 from sae_polars.publish.regions import Regions, long_keys
 
@@ -104,7 +104,7 @@ class Tally:
         found = np.isfinite(error)
         stated, bounded = found & np.isfinite(mse), found & np.isfinite(lower) & np.isfinite(upper)
         slack = 1e-12 * np.abs(truth)
-        columns = [
+        columns: list[tuple[Mask, Floats | Mask | float]] = [
             (found, 1.0),
             (found, error),
             (found, error**2),
@@ -157,7 +157,7 @@ class Tally:
 
 
 def _ratio(top: Floats, bottom: Floats) -> Floats:
-    return np.divide(top, bottom, out=np.full(len(top), np.nan), where=bottom > 0)
+    return top / np.where(bottom > 0, bottom, np.nan)
 
 
 @dataclass(frozen=True, eq=False)

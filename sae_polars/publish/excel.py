@@ -12,6 +12,7 @@ import polars as pl
 from sae_polars.core.arguments import unused
 from sae_polars.core.errors import DataError, import_extra
 from sae_polars.core.fit import Fit
+from sae_polars.core.terms import floats
 from sae_polars.core.types import Frame
 from sae_polars.publish import wording
 from sae_polars.publish.diagnostics import Diagnostics
@@ -65,6 +66,11 @@ def write_excel(
     replace_file(target, content.getvalue())
 
 
+def _graded(count: int, largest_cv: float | None, suppressed: int = 0) -> str:
+    reach = "" if largest_cv is None else f", with CVs up to {largest_cv:.1%}"
+    return f"{count:,} of the estimates{reach}" + (f"; {suppressed:,} suppressed" if suppressed else "")
+
+
 class _Book:
     def __init__(self, workbook: Any) -> None:
         self.workbook = workbook
@@ -97,13 +103,7 @@ class _Book:
             [*([("Method", release.method)] if release.method else []), *release.facts],
             [("Warning", text) for text in release.warnings],
             [("Quality", release.grading)] if release.grading else [],
-            [
-                (
-                    str(grade),
-                    f"{count:,} of the estimates" + (f"; {rest[0]:,} suppressed" if any(rest) else ""),
-                )
-                for grade, count, *rest in grades
-            ],
+            [(str(grade), _graded(*figures)) for grade, *figures in grades],
             [(name, text) for name, text in wording.COLUMNS.items() if name in columns],
             [("Diagnostics", wording.CHANCE)] if release.diagnostics else [],
         ]
@@ -132,8 +132,8 @@ class _Book:
                     sheet.write_number(row, place, value, style)
                 elif value is not None:
                     sheet.write_string(row, place, str(value))
-            largest = values.filter(values.is_finite()).abs().max()
-            return len(f"{largest or 0:.{digits or 0}f}") + 1 if digits is not None else 10
+            largest = floats(values.filter(values.is_finite()).abs()).max(initial=0.0)
+            return len(f"{largest:.{digits or 0}f}") + 1 if digits is not None else 10
         texts = as_text(column)
         for row, text in enumerate(texts, 1):
             if text is not None:

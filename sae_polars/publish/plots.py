@@ -65,7 +65,7 @@ class Plots:
         return self._panels(self._table(x="estimate", y="direct"), charts.against_direct, "x", "y")
 
     def cv(self, *, thresholds: Sequence[float] = THRESHOLDS) -> Chart:
-        """The CVs of the direct and model estimates by the sample size `n`, or by rank without that column."""
+        """The direct and model CVs by the sample size `n`, or by rank without that column."""
         limits = [number("thresholds", value, 0) for value in thresholds]
         names = self._parts()[0].columns
         by_size, paired = "n" in names, {"direct", "direct_mse"} <= set(names)
@@ -187,7 +187,8 @@ class Plots:
         lost = distinct.filter(match_keys(distinct, outlined, "the estimates", "boundaries") < 0)
         if lost.height:
             warn(
-                f"boundaries lacks {counted(lost.height, 'area')}, left off the map: {rules.key_listing(lost)}."
+                f"boundaries lacks {counted(lost.height, 'area')}, left off the map: "
+                f"{rules.key_listing(lost)}."
             )
         labels = charts.printable(labels_of(shapes.keys)).to_list()
 

@@ -68,6 +68,7 @@ class Release:
             texts = [name for name, dtype in table.schema.items() if is_text(dtype)]
             names = [*keys, *(name for name in texts if name not in wording.COLUMNS), *wording.COLUMNS]
             table = table[[name for name in dict.fromkeys(names) if name in table.columns]]
+            table = table.sort(keys, nulls_last=True, maintain_order=True) if fit.domain else table
             diagnostics = diagnostics or _default_diagnostics(fit)
         else:
             unused(
@@ -91,19 +92,16 @@ class Release:
 
     @property
     def grades(self) -> pl.DataFrame | None:
-        """How many estimates have each grade, and how many of those are withheld."""
+        """How many estimates have each grade, their largest CV, and how many are withheld."""
         if self.estimates is None or "quality" not in self.estimates.columns:
             return None
         note = pl.col("note").cast(pl.String) if "note" in self.estimates.columns else pl.lit("")
         counts = self.estimates.group_by("quality").agg(
             estimates=pl.len().cast(pl.Int64),
+            largest_cv=pl.col("cv").max() if "cv" in self.estimates.columns else pl.lit(None, pl.Float64),
             suppressed=note.str.contains(SUPPRESSED, literal=True).cast(pl.Int64).sum(),
         )
-        return (
-            counts.sort("quality")
-            if counts["suppressed"].sum()
-            else counts.sort("quality").drop("suppressed")
-        )
+        return counts.sort("quality").drop([] if counts["suppressed"].sum() else "suppressed")
 
     @property
     def tests(self) -> pl.DataFrame | None:

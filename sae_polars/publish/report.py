@@ -25,21 +25,22 @@ from sae_polars.publish.views import areas_of, own_domains, quantities_of
 _PANELS = 4
 _INFLUENTIAL = 5
 _MOST_DRAWN_DATA = 100_000
-_UNSHOWN = ("mse", "direct_mse", "unadjusted_mse", "n_clusters")
+_UNSHOWN = ("mse", "direct_mse", "unadjusted", "unadjusted_mse", "n_clusters")
 _FONT = "Helvetica, Arial, Liberation Sans, sans-serif"
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
-body{font:15px/1.5 system-ui,sans-serif;color:#1c2733;background:#fff;max-width:1060px;margin:2em auto;padding:0 1.2em}
+body{font:15px/1.5 system-ui,sans-serif;color:#1c2733;background:#fff}
+body{max-width:1060px;margin:2em auto;padding:0 1.2em}
 h1{font-size:1.7em;margin-bottom:.2em}h3{font-size:1em;margin:1.3em 0 .3em}
 h2{font-size:1.2em;margin-top:1.7em;border-bottom:2px solid #1f5fa8}
 p{max-width:54em;white-space:pre-line}.small{color:#55616e;font-size:.87em}.bad{color:#b3261e}
 .warning{border-left:4px solid #d9730d;background:#fdf4ea;padding:.4em .8em}
 .wide{overflow-x:auto}table{border-collapse:collapse;font-size:.87em;font-variant-numeric:tabular-nums}
-th,td{padding:.2em .7em;text-align:left;vertical-align:top;border-bottom:1px solid #e3e7eb;unicode-bidi:isolate}
+th,td{padding:.2em .7em;text-align:left;vertical-align:top;border-bottom:1px solid #e3e7eb}
 thead th{background:#eef2f6}tbody th{font-weight:400;color:#55616e}.n{text-align:right;white-space:nowrap}
 .beside{display:flex;flex-wrap:wrap;gap:1em 2.5em}.charts{columns:2 440px;margin-top:1.2em}
 img{display:block;max-width:100%;margin-bottom:1em}
-summary{cursor:pointer}@media print{img,tr{break-inside:avoid}}
+th.note{min-width:15em}summary{cursor:pointer}@media print{img,tr{break-inside:avoid}}
 """
 
 
@@ -80,7 +81,12 @@ def write_report(
             )
         body += _method(release)
         if release.diagnostics is not None:
-            checks = [of_fit.residuals, of_fit.qq, partial(of_fit.qq, "unit"), of_fit.influence]
+            checks: list[Callable[[], Chart]] = [
+                of_fit.residuals,
+                of_fit.qq,
+                partial(of_fit.qq, "unit"),
+                of_fit.influence,
+            ]
             if "normal_effects" in release.diagnostics.tests["test"]:
                 checks.insert(2, partial(of_fit.qq, "effect"))
             body += [*_diagnostics(release, release.diagnostics, sets), figures(checks)]
@@ -152,8 +158,12 @@ def _diagnostics(release: Release, found: Diagnostics, sets: tuple[str, ...]) ->
 
 def _estimates(release: Release, table: pl.DataFrame) -> Iterator[str]:
     table = _filled(table.drop(_UNSHOWN, strict=False))
-    legend = [f"{name}: {text}" for name, text in wording.COLUMNS.items() if name in table.columns]
-    yield "<h2>Estimates</h2>" + _paragraph(" ".join(legend), "small")
+    legend = [
+        f"<b>{name}</b> {html.escape(text)}"
+        for name, text in wording.COLUMNS.items()
+        if name in table.columns
+    ]
+    yield f'<h2>Estimates</h2><p class="small">{" ".join(legend)}</p>'
     yield html_table(table, aligned=True, keys=release.keys)
 
 

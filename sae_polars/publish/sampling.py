@@ -82,7 +82,7 @@ class SamplingPlan:
 
 @dataclass(frozen=True, eq=False)
 class _Stage:
-    """Items numbered in the order of their `group`; a group has `size` of them, of which `taken` are drawn."""
+    """Items numbered in the order of their `group`, which has `size` of them; `taken` are drawn."""
 
     group: Ints
     size: Ints

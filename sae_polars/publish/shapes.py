@@ -23,7 +23,7 @@ _GRID = 100_000
 
 @dataclass(frozen=True, eq=False)
 class Shapes:
-    """Each feature's keys, and its polygons as GeoJSON coordinates on a grid. `aspect` is height over width."""
+    """Each feature's keys, and its polygons as coordinates on a grid. `aspect` is height over width."""
 
     keys: pl.DataFrame
     polygons: list[list[list[Any]]]
@@ -91,7 +91,7 @@ def _features(boundaries: object) -> list[Mapping[str, Any]]:
     if isinstance(found, list | tuple) and found:
         found = [getattr(item, "__geo_interface__", item) for item in found]
         if all(isinstance(item, Mapping) and "geometry" in item for item in found):
-            return found
+            return list(found)
     raise ArgumentError(
         "boundaries must be a GeoJSON FeatureCollection (a dict, text or file) or have __geo_interface__, "
         "as a GeoDataFrame does."
@@ -105,7 +105,7 @@ def _key(features: Sequence[Mapping[str, Any]], name: str) -> list[Any]:
     if name == "id" and any("id" in feature for feature in features):
         return [feature.get("id") for feature in features]
     raise ArgumentError(
-        f"The features of boundaries have no property {name!r}; they have {listing(properties[0]) or 'none'}. "
+        f"The features in boundaries have no property {name!r}, only {listing(properties[0]) or 'none'}. "
         "Name the one with the area's code in key= ('id' for the feature's own id)."
     )
 

@@ -52,6 +52,8 @@ def html_table(table: pl.DataFrame, *, aligned: bool = False, keys: tuple[str, .
         ' class="n"' if dtype.is_numeric() and name not in keys else ""
         for name, dtype in table.schema.items()
     ]
+    if "note" in table.columns:
+        kinds[table.columns.index("note")] = ' class="note"'
     head = "".join(
         f"<th{kind}>{html.escape(name if name in keys else HEADINGS.get(name, name))}</th>"
         for name, kind in zip(table.columns, kinds, strict=True)

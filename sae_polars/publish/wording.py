@@ -27,7 +27,7 @@ METHODS = {
     "factor_composite": "The direct estimates of several variables are shrunk toward their common factors.",
     "nested_error": f"Nested error model. {_UNIT_MODEL}, is applied to the areas' population means.",
     "linear_mixed": "A linear mixed model of the sampled units is applied to the areas' population means.",
-    "logistic_mixed": f"Logistic mixed model. {_UNIT_MODEL}, predicts a probability for the whole population.",
+    "logistic_mixed": f"Logistic mixed model. {_UNIT_MODEL}, predicts each unit's probability.",
     "ebp": f"Empirical best prediction. {_UNIT_MODEL}, gives the expected value of each indicator over the "
     "census.",
     "beta_binomial": "Each area's proportion is shrunk toward the mean of a fitted beta distribution.",

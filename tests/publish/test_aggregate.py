@@ -37,6 +37,7 @@ def test_fit_adds_the_covariance_of_the_dense_formula():
         )
 
 
+@pytest.mark.filterwarnings("ignore::sae_polars.BoundaryWarning")
 def test_mse_holds_in_simulation_only_with_the_covariance():
     rng = np.random.default_rng(5)
     count, samples = 80, 600
@@ -89,3 +90,19 @@ def test_gaps_give_nulls_with_notes():
 def test_fit_refuses_options_that_it_settles_itself(options):
     with pytest.raises(sae.ArgumentError):
         sae.aggregate(fitted(), size="N", **options)
+
+
+def test_totals_are_never_weighted_by_size_again():
+    counties = sae.datasets.schools().group_by("county").agg(N=pl.len())
+    options = {"domain": "county", "design": sae.Design("weight"), "population": counties}
+    fit = sae.fit.synthetic(sae.datasets.schools_sample(), "score", statistic="total", **options)
+    with pytest.raises(sae.ArgumentError, match="estimates totals"):
+        sae.aggregate(fit, size="N", population=counties)
+
+
+def test_poverty_lines_add_up_and_stacked_geographies_do_not():
+    names = ["headcount_8000", "poverty_gap_60%", "poverty_severity_1.9", "quantile_0.25"]
+    frame = pl.DataFrame({"indicator": names * 2, "estimate": 0.2, "mse": 0.01, "n": 5, "size": 10})
+    assert frame.sae.aggregate(size="size")["estimate"].to_list() == [0.2, 0.2, 0.2, None]
+    with pytest.raises(sae.DataError, match="Filter on 'geography'"):
+        frame.with_columns(geography=pl.Series(["area"] * 4 + ["all"] * 4)).sae.aggregate(size="size")

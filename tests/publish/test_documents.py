@@ -99,8 +99,10 @@ def test_workbook_keeps_text_and_full_precision(fit, tmp_path):
     fit.write_excel(tmp_path / "a.xlsx", notes="=Provisional")
     found = sheets(tmp_path / "a.xlsx")
     assert list(found) == ["Estimates", "Notes", "Coefficients", "Diagnostics"]
-    assert found["Estimates"]["area"].to_list() == FRAME["area"].to_list()
-    assert found["Estimates"]["mse"].to_list() == pytest.approx(fit.estimates["mse"].to_list(), rel=1e-15)
+    assert found["Estimates"]["area"].to_list() == sorted(FRAME["area"])
+    assert found["Estimates"]["mse"].to_list() == pytest.approx(
+        fit.estimates.sort("area")["mse"].to_list(), rel=1e-15
+    )
     assert set(found["Estimates"]["quality"]) <= {"reliable", "use with caution"}
     assert "=Provisional" in found["Notes"].to_series(1)
     with zipfile.ZipFile(tmp_path / "a.xlsx") as book:
