@@ -179,6 +179,7 @@ def test_undefined_indicators_are_null_with_a_note():
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
+        ({"census": CENSUS.gather_every(60)}, "fewer units than the sample in 18 domains"),
         ({"threshold": 0.6}, "poverty line 0.6 is outside the sample's range"),
         ({"census": CENSUS.with_columns(pl.col("x2") * 100)}, "'x2' averages .* in census"),
         (
@@ -222,6 +223,7 @@ def broken(table, name, value):
         ({"census": broken(CENSUS, "people", -1), "count": "people"}, "'people' of census"),
         ({"census": broken(CENSUS, "people", 0), "size": "people"}, "'people' of census"),
         ({"count": "x2", "indicators": "gini"}, "no whole number"),
+        ({"count": pl.col("people") * 10**7, "indicators": "gini"}, "can hold 100,000,000"),
         ({"census": CENSUS.clear()}, "no rows in census"),
         ({"census": CENSUS.with_columns(pl.col("area") + 100)}, "No key of 'area' matches"),
     ],

@@ -133,7 +133,7 @@ class Census:
         schema = schema_of(table, name)
         if not domain:
             raise ArgumentError("domain= must name the column, or columns, that tell the areas apart.")
-        given = geographies if isinstance(geographies, list | tuple) else [geographies]
+        given: Sequence[Any] = geographies if isinstance(geographies, list | tuple) else [geographies]
         found = [key_names("geographies", item, schema, name) for item in given if item is not None]
         if len({frozenset(item) for item in (domain, *found)}) <= len(found):
             raise ArgumentError("geographies= repeats an entry, or the domain, which is always estimated.")
@@ -341,7 +341,8 @@ def _finder(index: pl.DataFrame, keys: Sequence[str]) -> Callable[[pl.DataFrame]
     def looked_up(batch: pl.DataFrame) -> Ints:
         if batch[key.name].has_nulls():
             return joined(batch)
-        return table.take(batch[key.name].cast(pl.Int64).to_numpy() - origin, mode="clip")
+        offset: Ints = batch[key.name].cast(pl.Int64).to_numpy() - origin
+        return table.take(offset, mode="clip")
 
     return looked_up
 

@@ -42,7 +42,7 @@ class IncomeLaw:
     lines: Floats
 
     def expected(self, eta: Floats, domain: Ints) -> Floats:
-        return self._terms(eta, domain, 1)[0]
+        return np.asarray(self._terms(eta, domain, 1)[0], np.float64)
 
     def moments(self, eta: Floats, domain: Ints) -> tuple[Floats, Floats]:
         mean, variance = self._terms(eta, domain, 2)

@@ -59,16 +59,14 @@ class IncomeModel(CensusModel):
 
     def limits(self) -> Floats:
         transform = self.fit.transform
+        least = -math.inf if transform.power is None else 0.0 - transform.shift
         # Gaps and Gini coefficients can pass 1 only where incomes can be negative.
-        top = 1.0 if transform.power is not None and transform.shift <= 0 else math.inf
-        known = {"poverty": (0.0, top), "gini": (0.0, top), "quintile_share_ratio": (1.0, math.inf)}
+        share, income = (0.0, 1.0 if least >= 0 else math.inf), (least, math.inf)
+        known = {"mean": income, "quantile": income, "poverty": share, "gini": share}
+        known |= {"quintile_share_ratio": (1.0, math.inf), "function": (-math.inf, math.inf)}
+        items = self.indicators.items
         return np.array(
-            [
-                (0.0, 1.0)
-                if item.kind == "poverty" and not item.order
-                else known.get(item.kind, (-math.inf, math.inf))
-                for item in self.indicators.items
-            ]
+            [(0.0, 1.0) if item.kind == "poverty" and not item.order else known[item.kind] for item in items]
         )
 
     def predicted_schema(self, schema: pl.Schema) -> pl.Schema:

@@ -12,12 +12,13 @@ from numpy.typing import NDArray
 
 from sae_polars.core.arguments import choice, unused, whole_number
 from sae_polars.core.deferral import settled
-from sae_polars.core.errors import ArgumentError, ConvergenceError, listing, warn
+from sae_polars.core.errors import ArgumentError, ConvergenceError, counted, listing, warn
 from sae_polars.core.fit import Fit
 from sae_polars.core.model import Model, Part, Residuals, shared_cross_error
 from sae_polars.core.model_matrix import Basis, Coefficients
 from sae_polars.core.replicates import MOST_REPLICATES, run_replicates
 from sae_polars.core.results import UNSAMPLED, normal_quantile, result_frame, result_schema
+from sae_polars.core.rules import key_listing
 from sae_polars.core.types import Floats, Frame, Ints
 from sae_polars.unit.poverty.census import Census, Layout, Translation
 from sae_polars.unit.poverty.sums import Expectations, Law, sum_census
@@ -33,7 +34,7 @@ _REPLICATES, _BATCH = 200, 10
 # How many numbers one pass over the census may hold for its replicates, and a fit may keep of their errors.
 _PASS_VALUES, _KEPT_ERRORS = 2**24, 25_000_000
 
-_NO_MSE = "no MSE was computed: fit with mse='bootstrap'"
+_NO_MSE = "no MSE: it needs a fit to this population with mse='bootstrap'"
 _EMPTY = "every count of this area is zero"
 _UNDEFINED = "the indicator has no finite value in some simulated populations"
 _NO_EFFECTS = "the area variance is estimated at zero, so the MSE may be too small"
@@ -259,6 +260,14 @@ class _Job:
     @classmethod
     def of(cls, model: CensusModel, layout: Layout, territory: Territory, quiet: bool = False) -> "_Job":
         position = territory.locate(model.domains, layout.census.name, quiet=quiet)
+        units = np.bincount(territory.domain, layout.units[territory.first : territory.last])
+        few = (units > 0) & (units < np.append(model.n, 0.0)[position])
+        if few.any() and not quiet:
+            warn(
+                f"{layout.census.name} has fewer units than the sample in "
+                f"{counted(int(few.sum()), 'domain')}: {key_listing(territory.domains.filter(few))}. It "
+                "needs a row for each unit, or cells with count=; domain means will not do."
+            )
         estimate, squares = np.zeros((2, territory.areas.height, len(model.limits())))
         return cls(
             model,

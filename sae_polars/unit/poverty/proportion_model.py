@@ -160,9 +160,9 @@ def _merged(rows: BinomialRows) -> BinomialRows:
     edge = np.append(True, (rows.columns[:, 1:] != rows.columns[:, :-1]).any(axis=0))
     edge[rows.starts[:-1]] = True
     first = np.flatnonzero(edge)
-    counts = (np.add.reduceat(item, first) for item in (rows.successes, rows.trials))
+    hits, tries = (np.add.reduceat(item, first) for item in (rows.successes, rows.trials))
     return BinomialRows(
-        np.ascontiguousarray(rows.columns[:, first]), *counts, np.searchsorted(first, rows.starts)
+        np.ascontiguousarray(rows.columns[:, first]), hits, tries, np.searchsorted(first, rows.starts)
     )
 
 

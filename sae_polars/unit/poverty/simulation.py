@@ -14,8 +14,9 @@ import numpy as np
 import polars as pl
 
 from sae_polars import kernels
-from sae_polars.core.errors import ArgumentError
+from sae_polars.core.errors import ArgumentError, DataError
 from sae_polars.core.replicates import run_tasks, stream
+from sae_polars.core.rules import key_listing
 from sae_polars.core.types import Floats, Ints
 from sae_polars.unit.poverty.census import Layout, Units
 from sae_polars.unit.poverty.income import IncomeLaw
@@ -26,7 +27,7 @@ from sae_polars.unit.poverty.territory import Territory
 
 # Census values in a bundle, simulated incomes in a task, and simulated incomes in memory at once.
 _BUNDLE_VALUES, _TASK_INCOMES, _CACHED_INCOMES = 2**25, 2**22, 2**15
-_REMOTE_BUNDLES = 16
+_REMOTE_BUNDLES, _MOST_UNITS = 16, 100_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,6 +95,11 @@ def _areas(layout: Layout, territory: Territory, blocks: list[int]) -> Iterator[
         order = np.argsort(area, kind="stable")
         for rank, cells in enumerate(np.split(order, np.flatnonzero(np.diff(area[order])) + 1)):
             units = int(layout.units[territory.first + cells].sum())
+            if units > _MOST_UNITS:
+                raise DataError(
+                    f"Area {key_listing(territory.areas[int(area[cells[0]])])} has {units:,} units; a "
+                    f"simulation can hold {_MOST_UNITS:,}. Use smaller areas, or only exact indicators."
+                )
             if units:
                 where = territory.first + cells, territory.domain[cells]
                 yield _Area(int(area[cells[0]]), (geography, rank), *where, units, blocks)
