@@ -125,12 +125,13 @@ class _Task:
 def _accumulate(task: _Task, rows: pl.LazyFrame) -> list[Floats]:
     """Σ b x x' by group, Σ b u x by cell, Σ w x by leaf, and the row stage's Σ a w² x x' and Σ a w² u x."""
     keys = task.lookup.columns[:-2]
+    # Keeping the left order makes Polars hash the small side at once, instead of buffering rows to choose.
     if keys:
-        rows = rows.join(task.lookup.lazy(), on=keys, how="left", nulls_equal=True)
+        rows = rows.join(task.lookup.lazy(), on=keys, how="left", nulls_equal=True, maintain_order="left")
     else:
         rows = rows.with_columns(pl.lit(0, pl.Int64).alias(name) for name in (_CELL, _LEAF))
     for table in task.levels:
-        rows = rows.join(table.lazy(), on=table.columns[1:], how="left")
+        rows = rows.join(table.lazy(), on=table.columns[1:], how="left", maintain_order="left")
     numeric = [_number(index) for index in range(len(task.centres))]
     coded = [table.columns[0] for table in task.levels]
     gram, spread = (np.zeros((int(task.leaf_group[-1]) + 1, task.width, task.width)) for _ in range(2))

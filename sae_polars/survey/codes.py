@@ -56,7 +56,7 @@ def _ordered(key: pl.Series) -> Ints:
     if key.dtype.is_integer() and not key.null_count():
         low, high = key.min(), key.max()
         if isinstance(low, int) and isinstance(high, int) and high - low < 2**31 and abs(low) < 2**62:
-            return key.cast(pl.Int64).to_numpy() - low
+            return np.asarray(key.cast(pl.Int64).to_numpy() - low)
     keys = key.to_frame("key")
     ranks = keys.unique().sort("key").with_row_index("rank")
     found = keys.join(ranks, on="key", how="left", nulls_equal=True, maintain_order="left")
