@@ -80,7 +80,7 @@ def direct(
         The column of `population` that counts a domain's units (those that meet `where`, if given). A total
         is then that size times the mean.
     covariance
-        True gives one row a domain, with `{y}`, `{y}_mse` and `{y}_n` for each outcome and
+        True gives one row a domain, with `{y}`, `{y}_mse`, `{y}_n` and `{y}_note` for each outcome and
         `{y1}_{y2}_covariance` for each pair, as the multivariate models take them.
     over
         Columns that split the frame into separate samples, such as years, each with its own design.

@@ -101,11 +101,10 @@ def long_frame(
 
 def wide_columns(names: Sequence[str]) -> list[tuple[str, pl.DataType]]:
     """The columns after the keys, where covariances are asked for."""
-    kinds = (("", pl.Float64()), ("_mse", pl.Float64()), ("_n", pl.Int64()))
+    kinds = (("", pl.Float64()), ("_mse", pl.Float64()), ("_n", pl.Int64()), ("_note", pl.String()))
     return [
         *((name + suffix, dtype) for name in names for suffix, dtype in kinds),
         *((f"{one}_{other}_covariance", pl.Float64()) for one, other in combinations(names, 2)),
-        ("note", pl.String()),
     ]
 
 
@@ -113,16 +112,15 @@ def wide_frame(
     domains: Domains, estimates: Estimates, covariance: Floats, names: Sequence[str]
 ) -> pl.DataFrame:
     """One row a domain, as the multivariate models take it."""
-    columns = domains.columns(estimates)
-    values = [columns[kind][:, index] for index in range(len(names)) for kind in ("estimate", "mse", "n")]
-    values += list(domains.pick(covariance[:, *np.triu_indices(len(names), 1)], 2).T)
-    notes = {
-        f"{name}: {text}": rows[:, index]
-        for index, name in enumerate(names)
-        for text, rows in domains.notes(estimates).items()
-    }
-    series = [
-        pl.Series(name, np.ascontiguousarray(column), nan_to_null=True).cast(dtype)
-        for (name, dtype), column in zip(wide_columns(names)[:-1], values, strict=True)
-    ]
-    return pl.DataFrame([*domains.keys, *series, note_series(notes, len(domains.cell))])
+    columns, notes = domains.columns(estimates), domains.notes(estimates)
+    found: list[pl.Series] = []
+    for index in range(len(names)):
+        found += [_series(columns[kind][:, index]) for kind in ("estimate", "mse", "n")]
+        found.append(note_series({text: rows[:, index] for text, rows in notes.items()}, len(domains.cell)))
+    found += map(_series, domains.pick(covariance[:, *np.triu_indices(len(names), 1)], 2).T)
+    named = zip(found, wide_columns(names), strict=True)
+    return pl.DataFrame([*domains.keys, *(item.cast(dtype).alias(name) for item, (name, dtype) in named)])
+
+
+def _series(values: Floats) -> pl.Series:
+    return pl.Series(np.ascontiguousarray(values), nan_to_null=True)

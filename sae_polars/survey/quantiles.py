@@ -66,7 +66,8 @@ def estimate_quantiles(
     codes = [numbered(table, survey.keys) for table in tables]
     distributions = [_Distribution.of(*item) for item in zip(tables, codes, names, strict=True)]
     first = representatives(codes[0])
-    cuts, measures = {}, []
+    cuts: dict[str, Floats] = {}
+    measures = []
     for index, name in enumerate(names):
         for probability in probabilities:
             cut = f"{SCRATCH}cut_{len(cuts)}"

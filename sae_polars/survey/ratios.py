@@ -228,7 +228,7 @@ class _Sums:
         share = _divided(scales, scales.sum(axis=2, keepdims=True)) * sampling.scales.sum()
         deviations *= np.sqrt(share)
         lost = (np.isnan(ratios) & (sampling.scales > 0)).any(axis=2)
-        return np.einsum("car,cbr->cab", deviations, deviations), lost
+        return np.einsum("car,cbr->cab", deviations, deviations), np.asarray(lost)
 
 
 def _hidden_single(survey: Survey, patchy: Mask, still: Mask) -> Mask:
@@ -241,7 +241,7 @@ def _hidden_single(survey: Survey, patchy: Mask, still: Mask) -> Mask:
 
 def _throughout(group: Ints, holds: Mask) -> Mask:
     """Whether something holds in all the cells of each cell's group."""
-    return np.asarray((summed(group, 1.0 - holds, int(group[-1]) + 1) == 0)[group])
+    return np.asarray((summed(group, (~holds).astype(np.float64), int(group[-1]) + 1) == 0)[group])
 
 
 def _side_by_side(left: Floats, right: Floats) -> Floats:

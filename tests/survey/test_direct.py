@@ -240,8 +240,17 @@ def test_covariances_give_the_variance_of_a_sum(design, statistic):
     summed = wide.select(pl.sum_horizontal(cs.ends_with("_mse"), 2 * cs.ends_with("_covariance")))
     want = REPLICATED.sae.direct(pl.col("y") + pl.col("flag") + pl.col("psu"), **options)
     np.testing.assert_allclose(summed.to_series(), want["mse"], rtol=1e-9)
-    assert wide.columns[:4] == ["age", "y", "y_mse", "y_n"]
-    assert wide.columns[-4:] == ["y_flag_covariance", "y_psu_covariance", "flag_psu_covariance", "note"]
+    assert wide.columns[:5] == ["age", "y", "y_mse", "y_n", "y_note"]
+    assert wide.columns[-3:] == ["y_flag_covariance", "y_psu_covariance", "flag_psu_covariance"]
+
+
+@pytest.mark.filterwarnings("ignore::sae_polars.BoundaryWarning")
+def test_the_wide_form_feeds_the_multivariate_model():
+    wide = FRAME.lazy().sae.direct(["y", "x"], domain=["psu", "age"], design=DESIGNS["rows"], covariance=True)
+    errors = {"variance": ["y_mse", "x_mse"], "covariance": {("y", "x"): "y_x_covariance"}}
+    fitted = wide.sae.multivariate_fay_herriot(["y", "x"], domain=["psu", "age"], **errors).collect()
+    long = FRAME.sae.direct(["y", "x"], domain=["psu", "age"], design=DESIGNS["rows"])
+    np.testing.assert_allclose(fitted["direct_mse"], long["mse"])
 
 
 @pytest.mark.parametrize("dtype", [pl.String, pl.Categorical, pl.Float32, pl.Date, pl.UInt64, pl.Int8])
