@@ -71,7 +71,7 @@ class Dense:
 
         beta, blup = q @ x.T @ inverse @ y, weights(theta)
         dv = [item[self.inner] for item in slopes(self.effects)]
-        centre = p if information == "restricted" else inverse
+        centre = p if (information, method) == ("restricted", "reml") else inverse
         turned = np.array([centre @ item for item in dv])
         covariance = np.linalg.inv(np.einsum("kij,lji->kl", turned, turned) / 2)
         db = slopes(all_weights if whole else weights)

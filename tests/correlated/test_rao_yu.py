@@ -48,6 +48,7 @@ def sar(v, space, u, rho):
 MODELS = {
     "ar1": ({}, plain, None),
     "walk": ({"time_effects": "random_walk"}, lambda v, u: (v * np.eye(36), u * WALK), None),
+    "independent": ({"time_effects": "independent"}, lambda v, u: plain(v, u, 0.0), None),
     "power": ({"autocorrelation": 0.4}, plain, 0.4**LAG),
     "lags": ({"autocorrelation": [0.5, 0.2]}, plain, (LAG == 0) + 0.5 * (LAG == 1) + 0.2 * (LAG == 2)),
     "scale": (
@@ -180,6 +181,7 @@ def test_time_of_any_kind(time, step):
     assert found.parameters["step"] == pytest.approx(step)
 
 
+@pytest.mark.filterwarnings("ignore:rho_space")
 @pytest.mark.parametrize("neighbours", [None, EDGES])
 def test_zero_variances_warn(neighbours):
     noise = (pl.col("y") - pl.col("truth")) * 0.3

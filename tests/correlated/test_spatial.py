@@ -128,6 +128,16 @@ def test_zero_variance_warns_and_is_the_plain_model():
     np.testing.assert_allclose(found.estimates["mse"], plain["mse"], rtol=0.1)  # The information is REML's.
 
 
+@pytest.mark.filterwarnings("ignore::sae_polars.BoundaryWarning")
+@pytest.mark.parametrize("method", ["reml", "ml"])
+@pytest.mark.parametrize("where", [{}, {"coordinates": ["east", "north"]}])
+def test_mse_stays_in_bounds_when_one_area_is_nearly_exact(method, where):
+    v = pl.when(pl.col("area") == 10).then(1e-6).otherwise("v")
+    frame = MAP.with_columns(y=pl.col("x") + (pl.col("y") - pl.col("truth")) * 0.2, v=v)
+    result = fit(frame, method=method, **where).estimates
+    assert (result["mse"] / result["v"]).is_between(0, 7).all()
+
+
 def test_correlation_at_its_limit_warns():
     frame = MAP.with_columns(
         y=pl.col("x") + 3 * (-1) ** (pl.col("east") + pl.col("north")) * (pl.col("area") < 80)

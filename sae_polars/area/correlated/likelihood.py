@@ -18,7 +18,8 @@ Method: TypeAlias = Literal["reml", "ml"]
 
 _MOST_STEPS = 300
 # Twice the gain in log-likelihood that a Newton step promises: its square root is in standard errors.
-_CONVERGED, _ROUNDING = 1e-14, 1e-6
+# The search stops at the first level, or at the others if rounding lets it get no further.
+_CONVERGED, _UNSEEN, _NEGLIGIBLE = 1e-13, 1e-9, 1e-5
 
 
 @dataclass(frozen=True)
@@ -158,7 +159,7 @@ def search(evaluate: Callable[[Floats], P], parameters: Sequence[Parameter]) -> 
     doubtful = idle(theta, parameters) | at_limit(theta, parameters)
     error = np.sqrt(np.diag(_inverse(point.average)))
     for k, item in enumerate(parameters):
-        for other in item.starts[1:] if doubtful[k] or error[k] > 0.1 * item.size else ():
+        for other in item.starts[1:] if doubtful[k] or error[k] > 0.2 * item.size else ():
             try:
                 found = _descend(evaluate, parameters, np.where(np.arange(len(start)) == k, other, start))
             except ConvergenceError:
@@ -184,32 +185,33 @@ def _descend(
         held = idle(theta, parameters) | np.where(gradient > 0, theta <= low, theta >= high)
         target = _step(point.hessian if newton else point.average, gradient, theta, low, high, ~held)
         gain = float(gradient @ (theta - target))
-        if gain < _CONVERGED or (newton and previous / 2 < gain < 1e-3 * _ROUNDING):
+        if gain < _CONVERGED or (newton and previous / 2 < gain < _UNSEEN):
             return theta, point, steps
-        noise = 1e-13 * abs(point.value) + (1e-3 * _ROUNDING if gain < _ROUNDING else 0.0)
-        for halvings in range(25):
-            moved = theta + (target - theta) / 2**halvings if halvings else target
-            trial = evaluate(moved)
-            if trial.value <= point.value - 1e-4 * gain / 2**halvings + noise:
-                break
-            if gain < _ROUNDING and newton:
+        found = _line_search(evaluate, theta, target, point.value, gain)
+        if found is None and newton:
+            if gain < _NEGLIGIBLE:
                 return theta, point, steps
-        else:
-            if newton:
-                break
-            newton = True
-            continue
-        slow = steps > 12 or (gain < 1 and (halvings > 0 or gain > previous / 10))
-        theta, point, previous, newton = (
-            moved,
-            trial,
-            gain if newton or not slow else math.inf,
-            newton or slow,
-        )
+            break
+        slow = found is None or steps > 12 or previous / 10 < gain < 1
+        theta, point = found or (theta, point)
+        previous, newton = (math.inf if slow and not newton else gain), newton or slow
     raise ConvergenceError(
         "The likelihood has no maximum that could be found. Look for variances that differ by many orders of "
         "magnitude and for nearly collinear covariates, or choose a model with fewer parameters."
     )
+
+
+def _line_search(
+    evaluate: Callable[[Floats], P], theta: Floats, target: Floats, value: float, gain: float
+) -> tuple[Floats, P] | None:
+    """Halve the step until it gains, give or take rounding."""
+    allowed = value + 1e-13 * abs(value) + (_UNSEEN if gain < _NEGLIGIBLE else 0.0)
+    for halvings in range(3 if gain < _NEGLIGIBLE else 25):
+        moved = theta + (target - theta) / 2**halvings if halvings else target
+        trial = evaluate(moved)
+        if trial.value <= allowed - 1e-4 * gain / 2**halvings:
+            return moved, trial
+    return None
 
 
 def _step(

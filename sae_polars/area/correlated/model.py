@@ -160,7 +160,8 @@ class Correlated(AreaModel):
         synthetic = rows.z @ self.solution.regression.beta
         terms = {"mse": np.full(len(synthetic), np.nan)}
         if self.options.mse != "none" or transform:
-            terms = systems.mse_terms(system, self.solution, smoothed, self.structure.curved)
+            psi = np.where(rows.sampled, rows.psi, np.inf)
+            terms = systems.mse_terms(system, self.solution, smoothed, psi, self.structure.curved)
         gamma = np.divide(smoothed.g1, rows.psi, out=np.zeros(len(synthetic)), where=rows.sampled)
         found = {"estimate": synthetic + smoothed.effect, "mse": terms.pop("mse"), "synthetic": synthetic}
         columns = {

@@ -189,8 +189,9 @@ class Layout:
         for k, (areas, basis) in enumerate(zip(outcomes.areas, self.bases, strict=True)):
             z[:, k, self.columns[k]] = basis.apply(areas.matrix(basis.coding))
         z = z.reshape(-1, width)
-        # The small addition keeps V invertible where errors are exact, or tied by a constraint.
-        psi = direct.covariance + np.diag(systems.EXACT_SHARE * self.typical)
+        # Slightly larger variances keep V invertible where errors are exact, or tied by a constraint.
+        psi, own = direct.covariance.copy(), np.arange(len(self.bases))
+        psi[:, own, own] = np.maximum(psi[:, own, own] * (1 + 1e-10), systems.EXACT_SHARE * self.typical)
         return BlockSystem(
             self.covariance, np.arange(len(z)), z, direct.y.ravel(), direct.sampled.ravel(), psi
         ), z
@@ -222,7 +223,8 @@ class Multivariate(OutcomeModel):
         if self.options.mse == "none":
             terms, mse, notes = {}, np.full(len(z), np.nan), {**notes, NO_MSE: np.ones(len(z), bool)}
         else:
-            terms = systems.mse_terms(system, self.solution, smoothed, curved=False)
+            psi = np.where(direct.sampled, np.einsum("ijj->ij", system.psi), np.inf).ravel()
+            terms = systems.mse_terms(system, self.solution, smoothed, psi, curved=False)
             mse = np.where(exact, 0.0, terms.pop("mse"))
         columns = {
             "estimate": np.where(exact, direct.y.ravel(), synthetic + smoothed.effect),

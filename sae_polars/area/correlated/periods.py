@@ -51,7 +51,7 @@ class Calendar:
         if len(periods) < least:
             raise DataError(
                 f"Column {time.name!r} (time=) has estimates in {counted(len(periods), 'period')} "
-                f"({listing(periods)}). time_effects='ar1' needs 3 and 'random_walk' 2; for one, use fay_herriot."
+                f"({listing(periods)}). time_effects='ar1' needs 3, and the others 2; for one, use fay_herriot."
             )
         if dtype.is_temporal():
             if (periods.dt.day() == periods.dt.month_end().dt.day()).all():

@@ -1,5 +1,6 @@
 """Sparse symmetric matrices that share one pattern, each given by the array of its values on it."""
 
+import copy
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeAlias
@@ -72,7 +73,9 @@ class Pattern:
         return np.searchsorted(self.rows * size + self.columns, rows.astype(np.int64) * size + columns)
 
     def matrix(self, values: Floats) -> Sparse:
-        return scipy.sparse.csr_array((values, self.columns, self.indptr), shape=(len(self.order),) * 2)
+        matrix = copy.copy(self._blank)  # SciPy's constructor would check the pattern each time.
+        matrix.data = values
+        return matrix
 
     def factorise(self, values: Floats) -> "Factor":
         store = np.zeros(self.panels[3][-1])
@@ -99,6 +102,10 @@ class Pattern:
             return np.full(len(one), np.nan), np.full(len(one), np.nan)
         kernels.sparse.invert(*doubled, store)
         return store[corner], (store[corner + 1] + store[corner + down]) / 2
+
+    @cached_property
+    def _blank(self) -> Sparse:
+        return scipy.sparse.csr_array((np.zeros(len(self.rows)), self.columns, self.indptr))
 
     @cached_property
     def slots(self) -> Ints:

@@ -272,7 +272,7 @@ class _Point:
     def hessian(self) -> Floats:
         theta, columns = self.state.theta, []
         for k, item in enumerate(self.system.parameters):
-            step = 1e-5 * (item.size - abs(theta[k]) if item.kind == "shape" else theta[k] + 1e-3 * item.size)
+            step = 1e-4 * (item.size - abs(theta[k]) if item.kind == "shape" else theta[k] + 1e-3 * item.size)
             moved = _State(self.system, theta + step * np.eye(len(theta))[k])
             columns.append((_Point(self.system, moved, self.restricted).gradient - self.gradient) / step)
         return (np.array(columns) + np.array(columns).T) / 2

@@ -14,7 +14,7 @@ from sae_polars.area.eblup import AreaData, fit_eblup
 from sae_polars.core.model import Likelihood, Residuals, shared_cross_error
 from sae_polars.core.types import Floats, Ints, Mask
 
-EXACT_SHARE = 1e-9
+EXACT_SHARE = 1e-8
 """A zero sampling variance becomes this share of the typical one, so that V stays invertible."""
 
 _LARGEST_CORRECTION = 0.2
@@ -84,9 +84,9 @@ def conclude(
     *,
     restricted_information: bool,
 ) -> Solution:
-    """The fit at the maximum."""
+    """The fit at the maximum. Only REML can take the restricted information."""
     found = system.information(theta)
-    information = found.restricted if restricted_information else found.asymptotic
+    information = found.restricted if restricted_information and method == "reml" else found.asymptotic
     score = found.expected_score if method == "ml" else np.zeros(len(theta))
     return Solution.of(theta, point.regression, parameters, information, score)
 
@@ -100,19 +100,23 @@ def likelihood(
     return Likelihood(total, parameters + len(point.regression.beta), count)
 
 
-def mse_terms(system: System, solution: Solution, smoothed: Smoothed, curved: bool) -> dict[str, Floats]:
+def mse_terms(
+    system: System, solution: Solution, smoothed: Smoothed, psi: Floats, curved: bool
+) -> dict[str, Floats]:
     """g1, g2, g3, g4 if the model is `curved`, and the MSE: g1 + g2 + 2·g3 - g4 less the drift of ML.
 
-    The corrections are first terms of a series. Where one is not small the series has failed, and it is left out.
+    The later terms come from a series, which fails when the data say little about θ. So g3 and the drift are
+    held to twice ψ - g1, the variance of all that the model adds to a direct estimate (ψ is infinite where
+    there is none), and a correction is left out unless it is small.
     """
-    more = system.second_order(solution)
-    terms = {"g1": smoothed.g1, "g2": smoothed.g2, "g3": more.g3}
-    mse = plain = smoothed.g1 + terms["g2"] + 2 * more.g3
+    more, most = system.second_order(solution), 2 * np.maximum(psi - smoothed.g1, 0.0)
+    terms = {"g1": smoothed.g1, "g2": smoothed.g2, "g3": np.minimum(more.g3, most)}
+    mse = plain = smoothed.g1 + terms["g2"] + 2 * terms["g3"]
     if curved:
         small = (np.abs(more.g4) <= _LARGEST_CORRECTION * plain).all()
         terms["g4"] = more.g4 if small else np.zeros(len(plain))
         mse = plain - terms["g4"]
-    return {**terms, "mse": np.where(more.drift < mse / 2, mse - more.drift, mse)}
+    return {**terms, "mse": np.where(more.drift < mse / 2, mse - np.maximum(more.drift, -most), mse)}
 
 
 def cross_error(

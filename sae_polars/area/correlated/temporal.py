@@ -32,7 +32,7 @@ from sae_polars.core.rules import key_listing
 from sae_polars.core.types import Column, Columns, Floats, Frame, Ints, Mask, Names
 from sae_polars.core.verb import Plan, verb
 
-TimeEffects: TypeAlias = Literal["ar1", "random_walk"]
+TimeEffects: TypeAlias = Literal["ar1", "random_walk", "independent"]
 
 FORECAST = "forecast: later than every sampled period"
 MOST_PERIODS = 500
@@ -81,7 +81,8 @@ def rao_yu(
     time
         The period: a number, a date or an Enum. Periods may be uneven; a step is their shortest gap.
     time_effects
-        "ar1" is a stationary autoregression, and "random_walk" a sum of independent steps.
+        "ar1" is a stationary autoregression, "random_walk" a sum of independent steps, and
+        "independent" a new effect in each period.
     autocorrelation
         The correlation of an area's sampling errors over time. A number r means r to the power of the lag;
         a list gives the lags 1, 2, … with zero beyond.
@@ -225,6 +226,8 @@ class Panel:
         moving = partial(effects.autoregressive, times)
         if self.time_effects == "random_walk":
             moving = partial(effects.fixed, effects.random_walk(times))
+        elif self.time_effects == "independent":
+            moving = partial(effects.fixed, np.eye(len(times)))
         if not self._sparse:
             lasting = partial(effects.fixed, np.ones((len(times), len(times))))
             covariance = partial(effects.summed, [lasting, moving], parameters)
