@@ -55,7 +55,7 @@ def smooth_variance(
         The key columns of an area.
     n, n_clusters
         The area's sampled units and clusters. `n_clusters` defaults to the column of that name if there is
-        one, and otherwise to `n`. A variance weighs in the fit by its degrees of freedom, `n_clusters` - 1.
+        one; absent or null, it is `n`. A variance weighs in the fit by its freedom, `n_clusters` - 1.
     x
         Further covariates: of the log variance, or under "design_effect" of the logit of the expected rate.
     method
@@ -120,6 +120,7 @@ class _Sampled:
         if not rows.all():
             areas = areas.take(np.flatnonzero(rows))
         y, variance, n, clusters = (areas.values[name] for name in ("y", "variance", "n", "n_clusters"))
+        clusters = np.where(np.isnan(clusters), n, clusters)
         for option, unsound in (("n", ~(n > 0)), ("n_clusters", ~(clusters > 0))):
             if unsound.any():
                 raise DataError(

@@ -10,7 +10,7 @@ import polars as pl
 from sae_polars.core import rules
 from sae_polars.core.arguments import SCRATCH, domain_and_over, key_names, schema_of, unused
 from sae_polars.core.deferral import collect, settled
-from sae_polars.core.errors import ArgumentError, DataError, listing
+from sae_polars.core.errors import ArgumentError, DataError, listing, warn
 from sae_polars.core.fit import Fit
 from sae_polars.core.groups import Groups
 from sae_polars.core.keys import match_keys, require_keys
@@ -22,14 +22,15 @@ from sae_polars.core.terms import Term, term, terms
 from sae_polars.core.types import Column, Columns, Frame, Names
 from sae_polars.core.verb import Plan
 from sae_polars.indirect.assisted_model import Assisted, Estimator, Fitted
-from sae_polars.indirect.domains import Known
+from sae_polars.indirect.domains import Domains, Known
 from sae_polars.indirect.estimators import Classes
 from sae_polars.indirect.evidence import gather_evidence
 from sae_polars.indirect.regression import Regression, Source, fit_blocks
-from sae_polars.survey.codes import numbered, representatives
+from sae_polars.survey.codes import numbered, representatives, summed
 from sae_polars.survey.design import Design
 from sae_polars.survey.sampling import Sampling
 
+_ROWS_TO_JUDGE = 20
 _VARIABLE, _OUTCOME = "variable", SCRATCH + "outcome"
 
 
@@ -125,6 +126,9 @@ def _run(
     jointly = regression.by_domain or estimator.mse != "none"
     evidence = gather_evidence(source, regression, cells, blocks, estimator.direct, jointly)
     domains = known.read(groups.stack(groups.share(table, "population"))[0], evidence, estimator.direct)
+    needs_size = not estimator.direct.endswith("hajek") or estimator.weighting in ("sample_size", "squared")
+    if needs_size and not (regression.by_domain and (regression.ratio or blocks.coding.constant.any())):
+        _check_weights(domains, groups)
     classes = Classes.of(domains, estimator.direct_variance(domains), estimator.statistic == "total")
     if estimator.mse in ("marker", "average"):
         classes.warn_of_no_bias()
@@ -142,6 +146,21 @@ def _run(
         Groups.of(estimates, source.over),
         parts,
     )
+
+
+def _check_weights(domains: Domains, groups: Groups) -> None:
+    """Warn of weights that do not count the population's units, such as those scaled to a mean of 1."""
+    rows, weight, size = (
+        summed(domains.group, values, len(groups)) for values in (domains.rows, domains.weight, domains.size)
+    )
+    off = np.flatnonzero((rows >= _ROWS_TO_JUDGE) & ((weight < size / 2) | (weight > 2 * size)))
+    if len(off):
+        where = f" (for {listing(groups.over)} {rules.key_listing(groups.keys[off])})" if groups.over else ""
+        warn(
+            f"The weights of the rows with an outcome add up to {weight[off[0]]:,.6g}, but the sizes in "
+            f"population to {size[off[0]]:,.6g}{where}. This estimator is wrong unless both count the same "
+            "units: give the Design weights that add up to the population."
+        )
 
 
 def _with_regions(

@@ -38,6 +38,7 @@ NO_ERROR = "no MSE: the margins have neither variances nor replicates"
 STRUCTURAL_ZERO = "structural zero"
 ZERO_TOTAL = "held at zero by a margin"
 MOST_REPLICATE_TOTALS = 50_000_000
+_MOST_CV = 2
 _CELLS_A_TASK = 2_000_000
 
 
@@ -141,7 +142,9 @@ class _Error:
         if isinstance(replicates, list | tuple):
             unused("with replicate columns", variance=variance, seed=seed)
             scales = [scale] * len(replicates) if isinstance(scale, Real) else scale
-            if len(set(replicates)) < max(len(replicates), 2) or np.shape(scales or 0) != (len(replicates),):
+            if len(set(replicates)) < max(len(replicates), 2) or np.shape(np.asarray(scales)) != (
+                len(replicates),
+            ):
                 raise ArgumentError(
                     "replicates= needs two distinct columns or more, and replicate_scale= one number or one "
                     "a column: 1/R for R bootstrap or BRR replicates, (R - 1)/R for a jackknife, 4/R for "
@@ -169,6 +172,16 @@ class _Error:
         variance = floats(margin.errors[0].read(table))
         random = (total > 0) & (variance > (1e-12 * total) ** 2)
         relative = np.divide(variance, total**2, out=np.ones(len(total)), where=random)
+        if (relative > _MOST_CV**2).any():
+            where = (
+                rules.key_listing(table.select(margin.keys).filter(relative > _MOST_CV**2))
+                if margin.keys
+                else ""
+            )
+            raise DataError(
+                f"In {margin.name}, {self.columns[0]!r} gives a standard error above {_MOST_CV} times the total"
+                f"{where and ' for '}{where}. No positive totals can be drawn like that: merge categories."
+            )
         # Gamma draws stay positive. Stretching them to the exact variance removes most simulation error.
         drawn = stream(self.seed, index).gamma(1 / relative, relative, shape)
         stretched = 1 + (drawn - 1) * np.sqrt(relative / ((drawn - 1) ** 2).mean(axis=0))

@@ -208,6 +208,11 @@ def test_stored_fit_predicts_by_group_and_an_executor_changes_nothing():
     assert_frame_equal(shared, fit.estimates, rel_tol=1e-11)
 
 
+def test_weights_scaled_to_a_mean_of_one_are_noticed():
+    with pytest.warns(sae.SaeWarning, match="add up to"):
+        sae.greg(SAMPLE.with_columns(w=1), "score", x=X, **CALL)
+
+
 def test_domains_that_the_population_lacks_serve_the_fit():
     with pytest.warns(sae.SaeWarning, match="Orange"):
         result = sae.greg(

@@ -118,6 +118,8 @@ def test_size_terms_that_cannot_be_fitted_are_fixed():
     frame = means().drop("n_clusters")
     twice = sae.smooth_variance(frame, x=pl.col("n").log())
     assert_frame_equal(twice, sae.smooth_variance(frame))
+    hidden = frame.with_columns(n_clusters=pl.lit(None, pl.Int64))
+    assert_frame_equal(sae.smooth_variance(hidden).drop("n_clusters"), twice)
     equal = pl.DataFrame({"estimate": [5.0] * 5, "mse": [1.0, 2, 3, 2, None], "n": [8, 8, 8, 8, 1]})
     assert sae.smooth_variance(equal)["mse"].to_list() == pytest.approx([2, 2, 2, 2, 16])
 

@@ -65,7 +65,9 @@ def test_replicate_columns_equal_refitting_by_hand():
     sizes, totals = margin(new, "area"), margin(new, "status")
     rng = np.random.default_rng(2)
     totals = totals.with_columns((pl.col("count") * rng.uniform(0.9, 1.1, 3)).alias(name) for name in "abc")
-    fit = sae.fit.spree(old, margins=[totals, sizes], replicates=list("abc"), replicate_scale=[0.5, 0.5, 2])
+    fit = sae.fit.spree(
+        old, margins=[totals, sizes], replicates=list("abc"), replicate_scale=np.array([0.5, 0.5, 2])
+    )
     deviations = []
     for name in "abc":
         scaled = totals.select("status", count=pl.col(name) * sizes["count"].sum() / pl.col(name).sum())
@@ -127,6 +129,8 @@ def test_conflicts_are_named_before_iterating():
     for message, margins in bad.items():
         with pytest.raises(sae.DataError, match=message):
             sae.spree(old, margins=margins)
+    with pytest.raises(sae.DataError, match="standard error above"):
+        sae.spree(old, margins=status.with_columns(v=1e12), variance="v")
     rounded = sae.spree(old, margins=[areas, status.with_columns(pl.col("count").round())], tolerance=1e-3)
     assert rounded["estimate"].sum() == pytest.approx(areas["count"].sum())
 
