@@ -173,14 +173,11 @@ class _Error:
         random = (total > 0) & (variance > (1e-12 * total) ** 2)
         relative = np.divide(variance, total**2, out=np.ones(len(total)), where=random)
         if (relative > _MOST_CV**2).any():
-            where = (
-                rules.key_listing(table.select(margin.keys).filter(relative > _MOST_CV**2))
-                if margin.keys
-                else ""
-            )
+            keys = table.select(margin.keys or margin.total.name).filter(relative > _MOST_CV**2)
             raise DataError(
-                f"In {margin.name}, {self.columns[0]!r} gives a standard error above {_MOST_CV} times the total"
-                f"{where and ' for '}{where}. No positive totals can be drawn like that: merge categories."
+                f"In {margin.name}, {self.columns[0]!r} gives a standard error above {_MOST_CV} times the "
+                f"total ({listing(keys.columns)} {rules.key_listing(keys)}). No positive totals can be drawn "
+                "like that: merge categories."
             )
         # Gamma draws stay positive. Stretching them to the exact variance removes most simulation error.
         drawn = stream(self.seed, index).gamma(1 / relative, relative, shape)
