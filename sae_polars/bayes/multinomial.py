@@ -4,6 +4,7 @@ Nandram and Sayit's beta-binomial model is its case of two categories. μ is uni
 1/(1 + τ)².
 """
 
+import math
 from dataclasses import dataclass
 from functools import cached_property, partial
 
@@ -63,7 +64,7 @@ class Table:
                     f"Size {areas.layout.known['size'].name!r} is below the number of trials, or below 1, in "
                     f"{areas.named(short)}. Correct it."
                 )
-        return cls(counts, weights / weights.sum() if fitting else weights, unseen, areas.key_order())
+        return cls(counts, weights / math.fsum(weights) if fitting else weights, unseen, areas.key_order())
 
     @cached_property
     def salt(self) -> int:

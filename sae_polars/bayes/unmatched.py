@@ -140,8 +140,10 @@ def _solve(
     sampled, _ = areas.direct(degenerate)
     _require_possible(areas, sampled, link)
     require_room(chains.count * chains.draws, len(areas))
-    basis, z = areas.basis(sampled)
     order, c = areas.key_order(), _census(areas)
+    # Even the rounding of the basis must not depend on row order, since a chain could magnify it.
+    basis, z = areas.take(order).basis(sampled[order])
+    z = z[np.argsort(order)]
     rows, others = order[sampled[order]], order[~sampled[order]]
     y, se = areas.values["y"][rows] / c[rows], np.sqrt(areas.values["variance"][rows]) / c[rows]
     level = math.log(float(np.median(np.maximum(y, se)))) if link.name == "log" else 0.0

@@ -249,6 +249,40 @@ def _sweep(
 
 
 @kernel
+def _renew(
+    generator: np.random.Generator,
+    logs: Floats,
+    hits: Floats,
+    weights: Floats,
+    overall: Floats,
+    small: Floats,
+    point: Floats,
+) -> None:
+    """Where θ has a prior: offer each area a draw from its unconstrained law, and let θ follow."""
+    alpha, tried, theta, moved = small[0], np.empty(len(logs)), small[2], np.empty(len(logs))
+    for i in range(len(weights)):
+        top, total, chance = -math.inf, 0.0, 0.0
+        for k in range(len(logs)):
+            tried[k] = _log_gamma_draw(generator, hits[k, i] + alpha[k])
+            top = max(top, tried[k])
+        for k in range(len(logs)):
+            total += math.exp(tried[k] - top)
+        for k in range(len(logs)):
+            tried[k] -= top + math.log(total)
+            moved[k] = theta[k] + weights[i] * (math.exp(tried[k]) - math.exp(logs[k, i]))
+            # A change by more than this factor would leave θ to rounding error. It is barred both ways.
+            change = math.log(moved[k] / theta[k])
+            chance += (overall[k] - 1.0) * change if abs(change) < 12.0 else -math.inf
+        if chance > -generator.standard_exponential():
+            for k in range(len(logs)):
+                logs[k, i], theta[k] = tried[k], moved[k]
+    rest = theta[-1]
+    for k in range(len(logs) - 2, -1, -1):
+        point[len(logs) + k] = math.log(theta[k] / rest)
+        rest += theta[k]
+
+
+@kernel
 def advance(
     generator: np.random.Generator,
     hits: Floats,
@@ -277,6 +311,8 @@ def advance(
         # trades between any two carry mass across the whole table.
         for sweep in range(_SWEEPS if areas > 1 else 0):
             _sweep(generator, logs, hits, log_weights, small[0], pivot, 4 if sweep % 2 else areas, order)
+        if len(point) > categories:
+            _renew(generator, logs, hits, weights, overall, small, point)
         _standardise(logs, hits, later, small, e, work[0])
         height = log_density(point, e, hits, later, weights, direction, free, overall, logs, work, small)
         for _ in range(2):
