@@ -144,6 +144,14 @@ def test_huge_and_narrow_covariates():
     same(ebp(*huge, intercept=False, **options), ebp(*narrow, **options), 1e-9)
 
 
+def test_only_categorical_covariates():
+    rural = [
+        table.with_columns(rural=pl.col("kind") == "rural", town=pl.col("kind") == "town")
+        for table in (SURVEY, CENSUS)
+    ]
+    same(ebp(x="kind"), ebp(*rural, x=["rural", "town"]), 1e-10)
+
+
 def test_model_through_the_origin_and_without_covariates():
     ones = [table.with_columns(one=1.0) for table in (SURVEY, CENSUS)]
     options = {"transform": "box_cox", "threshold": 5000}

@@ -7,7 +7,7 @@ columns of the further geographies.
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import polars as pl
@@ -22,6 +22,9 @@ from sae_polars.core.model_matrix import Basis
 from sae_polars.core.reduction import ROWS, Reduction, reduce_rows
 from sae_polars.core.terms import Term, floats, term
 from sae_polars.core.types import Column, Floats, Frame, Ints, Names
+
+Group: TypeAlias = tuple[Any, ...]
+"""The values of the `over` columns that a census has."""
 
 _CELL, _COUNT, _SIZE = SCRATCH + "cell", SCRATCH + "count", SCRATCH + "size"
 _BATCH_VALUES, _DENSE_KEYS = 2**20, 2**20
@@ -206,16 +209,18 @@ class Census:
         )
         cells = cells.sort(self.keys)
         units = floats(cells[_COUNT if self.count else ROWS])
-        used = {
-            item.name: (table.filter(pl.col(_COUNT) > 0) if counts else table).select(
-                *self.over, pl.col(name).cast(pl.String).alias(_CELL)
-            )
-            for (name, item), table in zip(factors.items(), seen, strict=True)
-        }
-        levels = {name: tuple(table[_CELL].unique().sort()) for name, table in used.items()}
         mass = floats(cells[_SIZE]) if self.size else units
+        used: dict[str, dict[Group, list[str]]] = {item.name: {} for item in factors.values()}
+        for (name, item), table in zip(factors.items(), seen, strict=True):
+            table = table.filter(pl.col(_COUNT) > 0) if counts else table
+            for row in table.select(*self.over, pl.col(name).cast(pl.String)).rows():
+                used[item.name].setdefault(row[:-1], []).append(row[-1])
+        levels = {name: tuple(sorted(set().union(*found.values()))) for name, found in used.items()}
         means = means.select(*self.over, *(means[name] / means[ROWS] for name in totals))
-        return Layout(self, cells.select(self.keys), cells[ROWS].to_numpy(), units, mass, levels, used, means)
+        by_group = {row[: len(self.over)]: row[len(self.over) :] for row in means.rows()}
+        return Layout(
+            self, cells.select(self.keys), cells[ROWS].to_numpy(), units, mass, levels, used, by_group
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -233,22 +238,16 @@ class Layout:
     units: Floats
     mass: Floats
     levels: Mapping[str, tuple[str, ...]]
-    used: Mapping[str, pl.DataFrame]
-    means: pl.DataFrame
+    used: Mapping[str, Mapping[Group, Sequence[str]]]
+    means: Mapping[Group, Sequence[float]]
 
     def translation(self, basis: Basis, ranges: Mapping[str, tuple[float, float]], cell: int) -> Translation:
         """For the group that a cell belongs to, once its covariates are compared with the sample's."""
         coding, census = basis.coding, self.census
-
-        def own(table: pl.DataFrame) -> pl.DataFrame:
-            for key in census.over:
-                table = table.filter(table[key] == self.cells[key][cell : cell + 1])
-            return table
-
-        for name, table in self.used.items():
-            coding.require_known(name, own(table)[_CELL], census.name)
-        means = own(self.means).row(0)[len(census.over) :] if ranges else ()
-        for (name, (low, high)), mean in zip(ranges.items(), means, strict=True):
+        group = self.cells.row(cell)[: len(census.over)]
+        for name, levels in self.used.items():
+            coding.require_known(name, levels.get(group, ()), census.name)
+        for (name, (low, high)), mean in zip(ranges.items(), self.means.get(group, ()), strict=True):
             if abs(mean - (low + high) / 2) > 0.5001 * (high - low):
                 warn(
                     f"Covariate {name!r} averages {mean:g} in {census.name}, but runs from {low:g} to "

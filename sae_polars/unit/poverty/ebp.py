@@ -24,7 +24,7 @@ from sae_polars.core.types import Column, Columns, Frame, Names
 from sae_polars.core.verb import Plan, verb
 from sae_polars.unit.poverty.census import Census
 from sae_polars.unit.poverty.income import POWERS, Method, Specification, TransformName
-from sae_polars.unit.poverty.income_model import label_schema, solve_income
+from sae_polars.unit.poverty.income_model import solve_income
 from sae_polars.unit.poverty.indicators import Indicators, Lines, Wanted
 from sae_polars.unit.poverty.mapping import Call, Mse, check_replicates, table_schema
 from sae_polars.unit.poverty.survey import Survey
@@ -148,7 +148,7 @@ def ebp(
         draws=draws,
         seed=seed,
     )
-    result = table_schema(columns, census.collect_schema(), label_schema(), groups)
+    result = table_schema(columns, census.collect_schema(), True, groups)
     call = Call("ebp", f"{method}, {transform}", survey, columns, solve, replicates, seed, executor)
     return Plan(
         pl.Schema({**{key: schema[key] for key in groups}, **result}), partial(call.run, frame, census)

@@ -23,10 +23,6 @@ from sae_polars.unit.poverty.survey import SampledUnits
 _KEPT_RESIDUALS = 5_000
 
 
-def label_schema() -> pl.Schema:
-    return pl.Schema({"indicator": pl.String, "threshold": pl.Float64})
-
-
 @dataclass(frozen=True, eq=False, kw_only=True)
 class IncomeModel(CensusModel):
     fit: IncomeFit
@@ -52,10 +48,12 @@ class IncomeModel(CensusModel):
         pairs = zip(expectations(source, blocks, len(exact)), drawn, strict=True)
         return [np.concatenate(pair, axis=2)[:, :, order] for pair in pairs]
 
-    def labels(self) -> pl.DataFrame:
+    def labels(self) -> tuple[str, ...]:
+        return tuple(item.label for item in self.indicators.items)
+
+    def thresholds(self) -> Floats:
         items = self.indicators.items
-        lines = [float(self.fit.lines[item.line]) if item.kind == "poverty" else None for item in items]
-        return pl.DataFrame({"indicator": [item.label for item in items], "threshold": lines}, label_schema())
+        return np.array([self.fit.lines[item.line] if item.kind == "poverty" else np.nan for item in items])
 
     def limits(self) -> Floats:
         transform = self.fit.transform

@@ -94,7 +94,7 @@ def logistic_mixed(
     solve = partial(
         solve_proportion, outcome=survey.y.name, predictor=predictor, census=columns, level=confidence(level)
     )
-    result = table_schema(columns, population.collect_schema(), pl.Schema(), groups)
+    result = table_schema(columns, population.collect_schema(), False, groups)
     call = Call(
         "logistic_mixed", f"ml, {predictor}", survey, columns, solve, replicates, check_seed(seed), executor
     )

@@ -17,7 +17,7 @@ from sae_polars.core.fit import Fit
 from sae_polars.core.model import Model, Part, Residuals, shared_cross_error
 from sae_polars.core.model_matrix import Basis, Coefficients
 from sae_polars.core.replicates import MOST_REPLICATES, run_replicates
-from sae_polars.core.results import UNSAMPLED, normal_quantile, result_frame, result_schema
+from sae_polars.core.results import UNSAMPLED, Notes, normal_quantile, result_frame, result_schema
 from sae_polars.core.rules import key_listing
 from sae_polars.core.types import Floats, Frame, Ints
 from sae_polars.unit.poverty.census import Census, Layout, Translation
@@ -93,9 +93,13 @@ class CensusModel(Model):
         """Each block's answer."""
         return expectations(source, blocks, 1)
 
-    def labels(self) -> pl.DataFrame:
-        """The columns that tell the indicators apart, if there can be several."""
-        return pl.DataFrame()
+    def labels(self) -> tuple[str, ...]:
+        """The names of the indicators, if there can be several."""
+        return ()
+
+    def thresholds(self) -> Floats:
+        """Each indicator's poverty line, or NaN."""
+        return np.full(1, np.nan)
 
     def limits(self) -> Floats:
         """Each indicator's least and greatest possible value."""
@@ -120,13 +124,13 @@ class CensusModel(Model):
         return shared_cross_error(shared, weights, region, regions)
 
     def predicted_schema(self, schema: pl.Schema) -> pl.Schema:
-        return table_schema(self.census.for_table(schema), schema, self.labels().schema)
+        return table_schema(self.census.for_table(schema), schema, bool(self.labels()))
 
     def predict(self, new: Frame) -> pl.DataFrame:
         layout = self.census.for_table(new.collect_schema()).layout(new, None, self.counts_whole)
         job = _Job.of(self, layout, Territory.of(layout, 0, layout.cells.height), quiet=True)
         job.take(block := job.block(), self.evaluate(Source(new, layout, None), [block])[0])
-        return job.table()
+        return job.keys().hstack(_results([job]))
 
     @property
     def counts_whole(self) -> bool:
@@ -143,8 +147,9 @@ def check_replicates(mse: Mse, replicates: int | None) -> int:
     return _REPLICATES if replicates is None else whole_number("replicates", replicates, 2, MOST_REPLICATES)
 
 
-def table_schema(census: Census, schema: pl.Schema, labels: pl.Schema, over: Sequence[str] = ()) -> pl.Schema:
+def table_schema(census: Census, schema: pl.Schema, labelled: bool, over: Sequence[str] = ()) -> pl.Schema:
     """The result's columns after those of `over`."""
+    labels = {"indicator": pl.String(), "threshold": pl.Float64()} if labelled else {}
     outputs = {**({GEOGRAPHY: pl.String()} if census.geographies else {}), **labels, **result_schema(_EXTRAS)}
     clashes = [key for key in (*over, *census.places) if key in (*outputs, "effect", "effect_se")]
     if clashes:
@@ -196,7 +201,8 @@ class Call:
                 job, block = waiting.pop(0)
                 job.take(block, answers.pop(0), kept)
         groups.each(lambda index: _require_replicates(jobs[index].replicates, self.replicates))
-        estimates, stacked = groups.stack([job.table() for job in jobs])
+        estimates, stacked = groups.stack([job.keys() for job in jobs])
+        estimates = estimates.hstack(_results(jobs))
         parts = [replace(part, model=job.finished()) for (part, _), job in zip(solved, jobs, strict=True)]
         return Fit(self.verb, self.method, self.census.places, estimates, stacked, parts)
 
@@ -305,7 +311,11 @@ class _Job:
         errors = np.hstack(self.errors) if self.errors else None
         return replace(self.model, row_domain=np.repeat(row_domain, self.estimate.shape[1]), errors=errors)
 
-    def table(self) -> pl.DataFrame:
+    def keys(self) -> pl.DataFrame:
+        areas, count = self.estimate.shape
+        return self.territory.areas[np.repeat(np.arange(areas), count)]
+
+    def columns(self) -> tuple[dict[str, Floats], Notes]:
         territory, model = self.territory, self.model
         areas, count = self.estimate.shape
         area, indicator = np.repeat(np.arange(areas), count), np.tile(np.arange(count), areas)
@@ -315,7 +325,13 @@ class _Job:
         mse[~np.isfinite(mse + estimate)] = np.nan
         margin = normal_quantile(model.level) * np.sqrt(mse)
         n, size = territory.by_area(np.append(model.n, 0.0)[self.position])[area], territory.mass[area]
-        columns = {"estimate": estimate, "mse": mse, "n": n.round(), "size": size}
+        columns = {
+            "estimate": estimate,
+            "mse": mse,
+            "n": n.round(),
+            "size": size,
+            "threshold": model.thresholds()[indicator],
+        }
         columns |= {"lower": np.maximum(estimate - margin, low), "upper": np.minimum(estimate + margin, high)}
         notes = {
             UNSAMPLED: n == 0,
@@ -324,6 +340,16 @@ class _Job:
             _NO_EFFECTS: np.full(len(n), model.at_zero and self.replicates > 0),
             _NO_MSE: np.full(len(n), not self.replicates),
         }
-        labels = model.labels()
-        described = labels[indicator].get_columns() if labels.width else []
-        return territory.areas[area].hstack([*described, *result_frame(columns, notes, model.level, _EXTRAS)])
+        return columns, notes
+
+
+def _results(jobs: Sequence[_Job]) -> list[pl.Series]:
+    """The columns that follow the keys, for all groups at once."""
+    parts, model = [job.columns() for job in jobs], jobs[0].model
+    columns = {name: np.concatenate([part[0][name] for part in parts]) for name in parts[0][0]}
+    notes = {text: np.concatenate([part[1][text] for part in parts]) for text in parts[0][1]}
+    results = result_frame(columns, notes, model.level, _EXTRAS)
+    if not (labels := model.labels()):
+        return results.get_columns()
+    indicator = pl.Series("indicator", labels).gather(np.arange(results.height) % len(labels))
+    return [indicator, pl.Series("threshold", columns["threshold"], nan_to_null=True), *results]

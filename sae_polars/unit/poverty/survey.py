@@ -108,7 +108,7 @@ class Survey:
         basis = Basis.from_rows(coding, matrix, np.ones(table.height, bool), "sampled row")
         starts = run_starts(table, self.domain)
         values = dict(zip(self.positive, map(floats, read[len(self.x) :]), strict=True))
-        domains = table.select(self.domain)[starts[:-1]]
+        domains = keys_at(table, self.domain, starts[:-1])
         return SampledUnits(
             domains, starts, basis, by_column(basis.apply(matrix)), floats(table[_OUTCOME]), values, ranges
         )
@@ -120,5 +120,11 @@ def run_starts(table: pl.DataFrame, keys: tuple[str, ...]) -> Ints:
     edge[0] = edge[-1] = True
     for key in keys:
         column = table.get_column(key)
-        edge[1:-1] |= (column[1:] != column[:-1]).to_numpy()
+        values = column.to_numpy() if column.dtype in (pl.Int32, pl.Int64) else column
+        edge[1:-1] |= np.asarray(values[1:] != values[:-1])
     return np.flatnonzero(edge)
+
+
+def keys_at(table: pl.DataFrame, keys: tuple[str, ...], rows: Ints) -> pl.DataFrame:
+    """Some rows of the key columns, without the cost of a query."""
+    return pl.DataFrame([table.get_column(key)[rows] for key in keys])

@@ -13,7 +13,7 @@ from sae_polars.core.keys import match_keys
 from sae_polars.core.rules import key_listing
 from sae_polars.core.types import Floats, Ints
 from sae_polars.unit.poverty.census import Layout
-from sae_polars.unit.poverty.survey import run_starts
+from sae_polars.unit.poverty.survey import keys_at, run_starts
 
 GEOGRAPHY = "geography"
 _INDEX, _KIND = SCRATCH + "index", SCRATCH + "kind"
@@ -38,9 +38,9 @@ class Territory:
     @classmethod
     def of(cls, layout: Layout, first: int, count: int) -> "Territory":
         census = layout.census
-        cells = layout.cells.slice(first, count).select(census.places)
+        cells = layout.cells.slice(first, count)
         starts = run_starts(cells, census.domain)
-        domains = cells.select(census.domain)[starts[:-1]]
+        domains = keys_at(cells, census.domain, starts[:-1])
         domain = np.repeat(np.arange(domains.height), np.diff(starts))
         mass = layout.mass[first : first + count]
         if not census.geographies:
@@ -89,6 +89,12 @@ class Territory:
 
     def locate(self, sampled: pl.DataFrame, name: str, *, quiet: bool = False) -> Ints:
         """Each domain's position among the `sampled` ones, or -1. Warns of those that the census lacks."""
+        if self.domains.schema == sampled.schema:
+            # The usual case needs no join, which would cost more than a small group's fit.
+            known = {key: index for index, key in enumerate(sampled.rows())}
+            position = np.array([known.pop(key, -1) for key in self.domains.rows()], np.int64)
+            if not known:
+                return position
         position = match_keys(self.domains, sampled, name, "the sample", overlap=not quiet)
         lacking = np.ones(sampled.height, bool)
         lacking[position[position >= 0]] = False
@@ -104,7 +110,9 @@ def territories(layout: Layout, groups: Groups) -> list[Territory]:
     """Each group's territory. Groups that the census does not tell apart share one."""
     known: dict[int, Territory] = {}
     found = []
-    for part in groups.share(layout.cells.with_row_index(_INDEX), layout.census.name):
+    for part in groups.share(
+        layout.cells.with_row_index(_INDEX).select(_INDEX, *layout.census.over), layout.census.name
+    ):
         first = int(part[_INDEX][0])
         if first not in known:
             known[first] = Territory.of(layout, first, part.height)
