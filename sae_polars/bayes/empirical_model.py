@@ -20,6 +20,7 @@ from sae_polars.core.results import UNSAMPLED
 from sae_polars.core.types import Floats, Ints, Mask
 
 LITTLE_DISPERSION = "little overdispersion: the MSE allows for one standard error of it"
+SKEWED = "very skewed: the interval and the draws leave out part of the MSE"
 NO_VARIATION = "all counts are at their limit: half a case is shared among the areas"
 
 
@@ -122,12 +123,16 @@ class MatchedPosterior(Posterior):
     mse: Floats
     shared: Floats
 
+    @cached_property
+    def variance(self) -> Floats:
+        return np.minimum(self.mse, self.family.most_variance(self.mean))
+
     @property
     def shape(self) -> tuple[int, int]:
         return len(self.mean), 10
 
     def marginals(self, rows: slice) -> Marginals:
-        return self.family.matched(self.mean[rows], self.mse[rows])
+        return self.family.matched(self.mean[rows], self.variance[rows])
 
     def sample(self, generator: np.random.Generator, count: int) -> Draws:
         loadings = self.shared / np.sqrt(self.mse)
@@ -136,7 +141,9 @@ class MatchedPosterior(Posterior):
         scores += own * generator.standard_normal(scores.shape)
         probability = scipy.special.ndtr(scores, out=scores)
         found = self.by_block(
-            lambda rows: self.family.matched_quantile(self.mean[rows], self.mse[rows], probability[:, rows])
+            lambda rows: self.family.matched_quantile(
+                self.mean[rows], self.variance[rows], probability[:, rows]
+            )
         )
         return Draws(np.hstack(found)[None], {})
 
@@ -166,7 +173,7 @@ class EmpiricalBayes(AreaModel, BayesModel):
             "synthetic": family.posterior(eta, d, zero, zero)[0],
             "gamma": family.gamma(eta, d, data.n),
         }
-        notes = {UNSAMPLED: data.n == 0}
+        notes = {UNSAMPLED: data.n == 0, SKEWED: posterior.variance < posterior.mse}
         if self.error.floor is not None:
             notes[NO_VARIATION if self.limit else LITTLE_DISPERSION] = zero == 0
         return AreaEstimates(columns, notes)

@@ -15,6 +15,9 @@ from sae_polars.bayes.marginals import BetaMixture, Gammas, Marginals
 from sae_polars.core.types import Floats
 from sae_polars.unit.poverty.quadrature import MOST_SIGMA, BinomialRows, Posterior, posterior
 
+# At a smaller shape, more variance would only lengthen the far tail, and would shorten a 95% interval.
+_LEAST_SHAPE = 0.05
+
 
 @dataclass(frozen=True)
 class Family:
@@ -59,6 +62,11 @@ class Family:
     def constant(self, s: Floats, n: Floats) -> float:
         gammaln = scipy.special.gammaln
         return float(np.sum(gammaln(n + 1) - gammaln(s + 1) - gammaln(n - s + 1)))
+
+    def most_variance(self, mean: Floats) -> Floats:
+        """The variance at which the conjugate distribution of this mean has `_LEAST_SHAPE`."""
+        mean = _inside(mean)
+        return mean * (1 - mean) / (1 + _LEAST_SHAPE / np.minimum(mean, 1 - mean))
 
     def matched(self, mean: Floats, variance: Floats) -> Marginals:
         """The conjugate distributions that have these moments."""
@@ -183,6 +191,9 @@ class PoissonGamma(Family):
     def constant(self, s: Floats, n: Floats) -> float:
         return float(np.sum(s * np.log(n) - scipy.special.gammaln(s + 1)))
 
+    def most_variance(self, mean: Floats) -> Floats:
+        return mean**2 / _LEAST_SHAPE
+
     def matched(self, mean: Floats, variance: Floats) -> Marginals:
         return Gammas(mean**2 / variance, mean / variance)
 
@@ -190,8 +201,11 @@ class PoissonGamma(Family):
         return np.asarray(scipy.special.gammaincinv(mean**2 / variance, probability) * variance / mean, float)
 
 
+def _inside(rate: Floats) -> Floats:
+    return np.clip(rate, 1e-150, 1 - 1e-15)
+
+
 def _beta_shapes(mean: Floats, variance: Floats) -> tuple[Floats, Floats]:
-    """An estimated variance can pass the most that a rate of this mean may have; it is then held below."""
-    mean = np.clip(mean, 1e-150, 1 - 1e-15)
-    size = np.maximum(mean * (1 - mean) / variance - 1, 0.1)
+    mean = _inside(mean)
+    size = mean * (1 - mean) / variance - 1
     return mean * size, (1 - mean) * size

@@ -176,6 +176,14 @@ def test_one_area_with_cases(name, method, count):
     assert got.select(((pl.col("estimate", "mse") > 0) & (pl.col("upper") < 3)).all()).row(0) == (True, True)
 
 
+@pytest.mark.parametrize("name", ["beta_binomial", "poisson_gamma"])
+def test_interval_does_not_collapse_when_the_error_is_huge(name):
+    rare = pl.when(pl.int_range(250) < 2).then(12).otherwise(0)
+    got = fit(name, counts(250).with_columns(s=rare, cases=rare)).estimates[2:]
+    assert (got["upper"] > 5 * got["estimate"]).all()
+    assert got["note"].str.contains("skewed").all()
+
+
 @pytest.mark.parametrize("name", CALLS)
 def test_design_effect_gives_effective_sizes(name):
     halved = FRAME.with_columns(pl.col("s", "n", "cases", "e") / 1.5)
