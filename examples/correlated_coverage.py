@@ -1,6 +1,6 @@
 """How well the spatial, temporal and multivariate models state their own error, by simulation.
 
-Run `python examples/correlated_coverage.py [REPLICATES]`. Each replicate draws new effects and sampling errors
+Run `python examples/correlated_coverage.py [REPLICATES]`. Each replicate draws new effects and errors
 from the model that is then fitted with its default options. Every tenth estimate is withheld.
 """
 

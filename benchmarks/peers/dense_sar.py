@@ -1,5 +1,5 @@
 """The SAR Fay-Herriot model with dense matrices in NumPy: Fisher scoring for REML, and the MSE of Singh,
-Shukla and Kundu (2005). No product is formed twice, and none is formed for the sake of a trace or a diagonal."""
+Shukla and Kundu (2005). No product is formed twice, or for the sake of a trace or a diagonal."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""The general linear mixed model with dense matrices, as the textbook has it (Rao and Molina 2015, chapter 5)."""
+"""The general linear mixed model with dense matrices (Rao and Molina 2015, chapter 5)."""
 
 from dataclasses import dataclass
 
@@ -103,7 +103,7 @@ class Dense:
 
 
 def agrees(fit, dense, theta, method="reml", curved=False, tolerance=1e-4, **options):
-    """Assert that a fit is at the dense likelihood's peak, and that all it gives equals the dense formulas."""
+    """Assert that a fit is at the dense likelihood's peak, and that it equals the dense formulas."""
     want, result = dense.solve(theta, method, **options), fit.estimates
     assert want["score"] @ want["covariance"] @ want["score"] < 1e-8
     np.testing.assert_allclose(result["estimate"], want["estimate"], rtol=1e-7, atol=1e-7)

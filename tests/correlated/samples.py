@@ -67,7 +67,7 @@ def panel(between, moving, times, seed=1, correlation=None, missing=()):
 
 
 def outcomes(count, sigma, seed=1, correlation=0.4, missing=()):
-    """Outcomes y0, y1, … with variances v0, v1, … and covariances c01, …; `missing` are rows of the long table."""
+    """Outcomes y0, y1, … with variances v0, … and covariances c01, …; `missing` are rows of the result."""
     rng, size = np.random.default_rng(seed), len(sigma)
     x, w, v = rng.normal(size=count), rng.normal(size=count), rng.uniform(0.3, 1.5, (count, size))
     truth = (

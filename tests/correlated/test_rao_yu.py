@@ -195,6 +195,18 @@ def test_zero_variances_warn(neighbours):
     np.testing.assert_allclose(found.estimates["mse"], want["g2"] + 2 * want["g3"], rtol=2e-3)
 
 
+@pytest.mark.parametrize("neighbours", [None, EDGES])
+def test_log_transform(neighbours):
+    small = PANEL.with_columns(pl.col("y") / 10, pl.col("v") / 100)
+    options = {"autocorrelation": 0.3, "neighbours": neighbours}
+    plain = fit(small, **options)
+    frame = small.with_columns(pl.col("y").exp(), pl.col("v") * (2 * pl.col("y")).exp())
+    got, want = fit(frame, transform="log", **options).estimates, plain.estimates
+    np.testing.assert_allclose(got["estimate"], np.exp(want["estimate"] + want["mse"] / 2), rtol=1e-7)
+    if neighbours is None:  # An unsampled area is then predicted by the regression alone.
+        np.testing.assert_allclose(got["synthetic"][60:66], got["estimate"][60:66])
+
+
 def test_exact_estimate_is_kept():
     frame = PANEL.with_columns(v=pl.when(pl.int_range(pl.len()) == 7).then(0.0).otherwise("v"))
     exact, near = (

@@ -32,7 +32,7 @@ class Covariance:
 
 
 class BlockSystem:
-    """Row r stands in slot `cells[r] % slots` of block `cells[r] // slots`; `psi` is blocks × slots × slots."""
+    """Row r stands in slot `cells[r] % slots` of block `cells[r] // slots`. `psi` holds each Ψ_i."""
 
     def __init__(
         self,
@@ -84,7 +84,8 @@ class BlockSystem:
         return SecondOrder(self._rows(g3), np.zeros(len(self.cells)), self._rows(drift))
 
     def effect_variance(self, solution: Solution) -> Floats:
-        return np.diag(self._state(solution.theta).covariance.matrix)[self.cells % self.y.shape[1]]
+        variance = np.diag(self._state(solution.theta).covariance.matrix)
+        return self._rows(np.broadcast_to(variance, self.y.shape))
 
     def region_error(self, solution: Solution, members: Sparse) -> Floats:
         state, entries, (blocks, slots) = self._state(solution.theta), members.tocoo(), self.y.shape
@@ -123,8 +124,9 @@ class BlockSystem:
 
 
 class SingleBlock(BlockSystem):
-    """All rows in one block. Effects of long range are hard to tell from the intercept, so g3 here differentiates
-    the whole BLUP, β included (Kackar and Harville 1984): P replaces W, and R loses the share that β takes."""
+    """All rows in one block. Effects of long range are hard to tell from the intercept, so g3 here
+    differentiates the whole BLUP, β included (Kackar and Harville 1984): P replaces W, and R loses the share
+    that β takes."""
 
     def _unexplained(self, state: "_State", part: slice) -> tuple[Floats, Floats]:
         (lever,), g = state.lever, state.covariance.matrix

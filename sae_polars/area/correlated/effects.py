@@ -34,7 +34,8 @@ def summed(
     shapes: Sequence[Callable[[float], Curve]], parameters: Sequence[Parameter], theta: Floats
 ) -> Covariance:
     """G = Σ σ² Γ(ρ), with one of `shapes` for each variance among the parameters."""
-    slopes, bends, matrices = [], {}, []
+    slopes, matrices = [], []
+    bends: dict[tuple[int, int], Floats] = {}
     variances = [k for k, item in enumerate(parameters) if item.kind == "variance"]
     for shape, k in zip(shapes, variances, strict=True):
         shaped = k + 1 < len(theta) and parameters[k + 1].kind == "shape"
@@ -69,7 +70,7 @@ def autoregressive(times: Floats, rho: float) -> Curve:
 
 
 def random_walk(times: Floats) -> Floats:
-    """The covariance of a walk that has taken one step at time 0, and goes on from there in both directions."""
+    """The covariance of a walk that has taken one step at time 0, and goes on from there both ways."""
     return np.asarray(1 + (np.abs(times[:, None]) + np.abs(times) - np.abs(times[:, None] - times)) / 2)
 
 

@@ -122,11 +122,11 @@ class Solution:
         expected_score: Floats,
     ) -> "Solution":
         """A shape that is at a limit, or has no meaning, counts as known. No other may vary more than a
-        value spread over its whole range would, which keeps the covariance finite as its variance vanishes."""
+        value spread over its whole range would, which keeps the MSE finite as its variance vanishes."""
         shapes = np.array([item.kind == "shape" for item in parameters])
         known = shapes & (idle(theta, parameters) | at_limit(theta, parameters))
         information = information * np.outer(~known, ~known)
-        for k in np.flatnonzero(shapes & ~known):
+        for k in np.flatnonzero(shapes & ~known).tolist():
             others = np.arange(len(theta)) != k
             link = information[k, others]
             explained = link @ _inverse(information[np.ix_(others, others)]) @ link

@@ -136,7 +136,7 @@ def solve(
 
 @dataclass(frozen=True, eq=False)
 class Correlated(AreaModel):
-    """A fitted group. Its own rows go on lending strength to those of a new table, unless that repeats them."""
+    """A fitted group. Its own rows lend strength to those of a new table, unless that repeats them."""
 
     options: Options
     basis: Basis
@@ -168,7 +168,11 @@ class Correlated(AreaModel):
             name: values[:count] for name, values in {**found, "gamma": np.minimum(gamma, 1.0)}.items()
         }
         if EXACT in notes:
-            for name, value in {"estimate": rows.y[:count], "mse": 0.0, "gamma": 1.0}.items():
+            for name, value in (
+                ("estimate", rows.y[:count]),
+                ("mse", np.zeros(count)),
+                ("gamma", np.ones(count)),
+            ):
                 columns[name] = np.where(notes[EXACT], value, columns[name])
         if transform:
             estimate, mse = columns["estimate"], columns["mse"]
@@ -252,8 +256,8 @@ def _named(theta: Floats, parameters: Sequence[Parameter]) -> dict[str, float]:
             )
         elif item.kind == "shape" and not meaningless and not item.low < value < item.high:
             warn(
-                f"{item.name} is estimated at the {'lower' if value <= item.low else 'upper'} limit of its range. "
-                "The MSE takes it as known; another structure may suit the data better.",
+                f"{item.name} is estimated at the {'lower' if value <= item.low else 'upper'} limit of its "
+                "range. The MSE takes it as known; another structure may suit the data better.",
                 BoundaryWarning,
             )
     return named

@@ -59,8 +59,8 @@ def multivariate_fay_herriot(
     y, variance
         The direct estimates and, in the same order, their sampling variances. A null outcome is predicted.
     covariance
-        The column of sampling covariances for each pair of outcomes, as in `{("y1", "y2"): "c12"}`. Pairs that
-        are left out have independent errors.
+        The column of sampling covariances for each pair of outcomes, as in `{("y1", "y2"): "c12"}`.
+        Pairs that are left out have independent errors.
     x
         Covariates of every outcome, or a mapping from each outcome to its own. Coefficients are never shared.
     domain
@@ -107,8 +107,8 @@ def multivariate_fay_herriot(
     )
     if len(table.names) > MOST_OUTCOMES[structure]:
         raise ArgumentError(
-            f"structure={structure!r} is limited to {MOST_OUTCOMES[structure]} outcomes; y= has {len(table.names)}. "
-            "Model fewer together, or use factor_composite."
+            f"structure={structure!r} is limited to {MOST_OUTCOMES[structure]} outcomes; y= has "
+            f"{len(table.names)}. Model fewer together, or use factor_composite."
         )
     work = partial(_solve, options=options, structure=structure)
     run = partial(table.fit, frame, work, Fit, "multivariate_fay_herriot", method)
@@ -310,10 +310,8 @@ def _search_roots(
         root = np.zeros((len(start), len(start)))
         root[rows, columns] = entries
         theta = (root @ root.T)[rows, columns]
-        jacobian = sum(
-            (one[:, None] == rows) * root[np.ix_(other, columns)]
-            for one, other in ((rows, columns), (columns, rows))
-        )
+        jacobian = (rows[:, None] == rows) * root[np.ix_(columns, columns)]
+        jacobian += (columns[:, None] == rows) * root[np.ix_(rows, columns)]
         return _RootPoint(theta, system.point(theta, method == "reml"), jacobian, rows, columns)
 
     parameters = [
@@ -329,8 +327,8 @@ def _linked_pairs(names: Sequence[str], sampled: Mask) -> list[tuple[int, int]]:
     apart = [(names[j], names[k]) for j, k in pairs if np.count_nonzero(sampled[:, j] & sampled[:, k]) < 3]
     if apart:
         raise DataError(
-            f"The outcomes {listing(apart)} are estimated together in fewer than 3 areas, so the covariance of "
-            "their area effects cannot be estimated. Use structure='diagonal'."
+            f"The outcomes {listing(apart)} are estimated together in fewer than 3 areas, so the "
+            "covariance of their area effects cannot be estimated. Use structure='diagonal'."
         )
     return pairs
 
@@ -348,7 +346,7 @@ def _reported(
         warn(f"The variance of the area effects of {absent} is estimated at zero.", BoundaryWarning)
     if present.any() and np.linalg.eigvalsh(correlation[np.ix_(present, present)])[0] < 1e-6:
         warn(
-            "The covariance of the area effects is estimated to be singular: one outcome's effect is a linear "
+            "The covariance of the area effects is estimated as singular: one outcome's effect is a linear "
             "function of the others'. The fit is valid; structure='diagonal' asks less of the data.",
             BoundaryWarning,
         )

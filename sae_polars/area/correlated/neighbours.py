@@ -101,12 +101,12 @@ class Graph:
     @property
     def degree(self) -> Ints:
         """How many neighbours each area has."""
-        return np.diff(self.matrix.indptr).astype(np.int64)
+        return np.asarray(np.diff(self.matrix.indptr), np.int64)
 
     @property
     def islands(self) -> Mask:
         """The areas that are in no edge."""
-        return (self.degree == 0) & (np.bincount(self.matrix.indices, minlength=len(self.degree)) == 0)
+        return np.asarray(self.degree + np.bincount(self.matrix.indices, minlength=len(self.degree)) == 0)
 
     @property
     def weights(self) -> Sparse:

@@ -51,7 +51,7 @@ class Calendar:
         if len(periods) < least:
             raise DataError(
                 f"Column {time.name!r} (time=) has estimates in {counted(len(periods), 'period')} "
-                f"({listing(periods)}). time_effects='ar1' needs 3, and the others 2; for one, use fay_herriot."
+                f"({listing(periods)}). time_effects='ar1' needs 3, the others 2; for one, use fay_herriot."
             )
         if dtype.is_temporal():
             if (periods.dt.day() == periods.dt.month_end().dt.day()).all():
@@ -63,8 +63,8 @@ class Calendar:
         gaps = np.diff(values)
         if not np.median(gaps) <= _MOST_STEPS_APART * gaps.min() or gaps.min() <= 0:
             raise DataError(
-                f"Periods {listing(periods.slice(int(gaps.argmin()), 2))} of {time.name!r} are far closer than "
-                "the others. Give each wave of the survey one value of time."
+                f"Periods {listing(periods.slice(int(gaps.argmin()), 2))} of {time.name!r} are far "
+                "closer than the others. Give each wave of the survey one value of time."
             )
         return cls(dtype.is_temporal(), day, labels, float(values[0]), float(gaps.min()))
 
@@ -87,7 +87,8 @@ class Calendar:
         if not np.isfinite(values).all():
             raise DataError(
                 f"Column {time.name!r} (time=) has periods that cannot be placed among the fitted ones: "
-                f"{listing(time.filter(~np.isfinite(values)).unique().sort())}. Use finite values of one kind."
+                f"{listing(time.filter(~np.isfinite(values)).unique().sort())}. Use finite values, "
+                "of the type that was fitted."
             )
         return values
 
@@ -125,7 +126,7 @@ class ByLag:
 
 @dataclass(frozen=True, eq=False)
 class ByPair:
-    """The correlation between the times `start` and `end` of one `area`; zero for pairs that are not listed."""
+    """The correlation between the times `start` and `end` of one `area`; zero for pairs not listed."""
 
     area: Ints
     start: Floats

@@ -19,7 +19,7 @@ MOST_FACTOR_ENTRIES = 100_000_000
 
 @dataclass(frozen=True, eq=False)
 class Pattern:
-    """A symmetric pattern with its diagonal, ordered to limit fill and cut into panels (see `kernels.sparse`).
+    """A symmetric pattern with its diagonal, ordered to limit fill and cut into the kernel's panels.
 
     For each entry, `holder` is its panel, and `line` and `place` are its row and column within that panel.
     """
@@ -140,7 +140,7 @@ class Factor:
 
 
 def _minimum_degree(indptr: Ints, columns: Ints, rows: Ints) -> Ints:
-    """Each column's rank in SuperLU's ordering, which SciPy gives only with a (here trivial) factorisation."""
+    """Each column's rank in SuperLU's ordering, which SciPy gives only with a (trivial) factorisation."""
     values = np.where(rows == columns, 1.0, 1e-12)
     matrix = scipy.sparse.csc_array((values, columns.astype(np.int32), indptr.astype(np.int32)))
     found = scipy.sparse.linalg.spilu(

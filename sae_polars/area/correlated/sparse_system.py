@@ -1,7 +1,7 @@
 """Models y = Zβ + Lw + e whose effects w have a sparse precision matrix K(θ) = G⁻¹.
 
 D is the precision of e, zero where there is no estimate, and M = K + L'DL is the precision of w given y. Only
-the entries of S = M⁻¹ and G on the pattern of M are ever formed. The information and the second-order terms of
+the entries of S = M⁻¹ and G on the pattern of M are ever formed. The information and the later terms of
 the MSE are derivatives of those entries, taken by central differences, so no step needs a dense matrix.
 """
 
@@ -186,10 +186,10 @@ class _State:
 
     @property
     def prior_inverse(self) -> Floats:
-        return self.prior.factor.inverse * self.entry_variance
+        return np.asarray(self.prior.factor.inverse * self.entry_variance)
 
     def prior_solve(self, right: Floats) -> Floats:
-        return self.prior.factor.solve(right) * self.node_variance[:, None]
+        return np.asarray(self.prior.factor.solve(right) * self.node_variance[:, None])
 
     @cached_property
     def traces(self) -> Floats:
@@ -258,7 +258,7 @@ class _Point:
         if self.restricted:
             effects = np.column_stack([effects, state.smoothed_z[1] @ self.regression.root])
         squares = [np.einsum("ij,ij", effects, pattern.matrix(slope) @ effects) for slope in state.slopes]
-        return (state.traces + np.array(squares)) / 2
+        return np.asarray((state.traces + squares) / 2)
 
     @cached_property
     def average(self) -> Floats:
@@ -275,7 +275,7 @@ class _Point:
             step = 1e-4 * (item.size - abs(theta[k]) if item.kind == "shape" else theta[k] + 1e-3 * item.size)
             moved = _State(self.system, theta + step * np.eye(len(theta))[k])
             columns.append((_Point(self.system, moved, self.restricted).gradient - self.gradient) / step)
-        return (np.array(columns) + np.array(columns).T) / 2
+        return np.asarray((np.array(columns) + np.transpose(columns)) / 2)
 
 
 class _Around:

@@ -78,7 +78,7 @@ def spatial_fay_herriot(
         For "exponential": the columns that locate each area.
     structure
         "sar" (the default with `neighbours`) is v = ρWv + u. "car" gives v the conditional mean ρWv.
-        "exponential" (the default with `coordinates`) is Cov = σ² exp(-decay·distance), for up to 3,000 areas.
+        "exponential" (the default with `coordinates`) is Cov = σ² exp(-decay·distance), to 3,000 areas.
     distance
         "euclidean" (the default), or "great_circle" in kilometres between longitudes and latitudes.
     method
@@ -107,7 +107,8 @@ def spatial_fay_herriot(
 
     References
     ----------
-    Singh, Shukla and Kundu (2005), Survey Methodology 31. Rao and Molina (2015), Small Area Estimation, chapter 8.
+    Singh, Shukla and Kundu (2005), Survey Methodology 31.
+    Rao and Molina (2015), Small Area Estimation, chapter 8.
     """
     options = Options.check(method, mse, degenerate, transform)
     if structure is None:
@@ -170,7 +171,7 @@ def _run(
 def lattices(
     table: pl.DataFrame, domain: Sequence[str], structure: Autoregression
 ) -> Callable[[Areas, Mask], Lattice]:
-    """Gives each group's lattice. It spans the whole table's areas, and groups with the same edges share it."""
+    """Gives each group's lattice. It spans the whole table's areas, and groups with like edges share it."""
     built: dict[int, Lattice] = {}
 
     def lattice(areas: Areas, sampled: Mask) -> Lattice:
@@ -255,7 +256,7 @@ class Exponential:
         points = np.column_stack([values for name, values in areas.values.items() if name.startswith(_AXIS)])
         if self.distance == "euclidean":
             return points
-        outside = (np.abs(points) > (360, 90)).any(axis=1)
+        outside = np.asarray((np.abs(points) > (360, 90)).any(axis=1))
         if outside.any():
             raise DataError(
                 f"coordinates= is out of range in {areas.named(outside)}. distance='great_circle' takes "
@@ -304,8 +305,8 @@ class Exponential:
 def _require_dense_size(count: int) -> None:
     if count > MOST_DENSE_AREAS:
         raise DataError(
-            f"structure='exponential' needs dense matrices and is limited to {MOST_DENSE_AREAS:,} areas; there "
-            f"are {count:,}. Use 'sar' or 'car' with neighbours=, or fit regions apart with over=."
+            f"structure='exponential' needs dense matrices and is limited to {MOST_DENSE_AREAS:,} areas; "
+            f"there are {count:,}. Use 'sar' or 'car' with neighbours=, or split the table with over=."
         )
 
 

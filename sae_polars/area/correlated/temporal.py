@@ -117,8 +117,9 @@ def rao_yu(
 
     References
     ----------
-    Rao and Yu (1994), Canadian Journal of Statistics 22. Datta, Lahiri and Maiti (2002), Journal of Statistical
-    Planning and Inference 102. Marhuenda, Molina and Morales (2013), Computational Statistics and Data Analysis 58.
+    Rao and Yu (1994), Canadian Journal of Statistics 22.
+    Datta, Lahiri and Maiti (2002), Journal of Statistical Planning and Inference 102.
+    Marhuenda, Molina and Morales (2013), Computational Statistics and Data Analysis 58.
     """
     options, schema = Options.check(method, mse, degenerate, transform), schema_of(frame)
     choice("time_effects", time_effects, TimeEffects)
@@ -281,7 +282,7 @@ def _require_size(areas: int, times: int, sparse: bool) -> None:
     if times > MOST_PERIODS or areas * times**2 > limit:
         raise DataError(
             f"The panel has {counted(areas, 'area')} and {counted(times, 'distinct period')}. The limits are "
-            f"{MOST_PERIODS} periods, and {limit:,} for areas × periods². Keep the recent periods, group them, "
+            f"{MOST_PERIODS} periods, and {limit:,} for areas × periods². Keep fewer periods, group them, "
             "or fit regions apart with over=."
         )
 
@@ -292,12 +293,13 @@ def _require_identified(area: Ints, z: Floats, time_effects: TimeEffects) -> Non
     needed = 3 if time_effects == "ar1" else 2
     if counts.max() < needed or len(area) <= z.shape[1] + needed:
         raise DataError(
-            f"There are too few estimates to tell area effects from time effects: time_effects={time_effects!r} "
-            f"needs areas with {needed} periods or more, and {z.shape[1] + needed + 1} estimates. Use fay_herriot."
+            "There are too few estimates to tell area effects from time effects: "
+            f"time_effects={time_effects!r} needs areas with {needed} periods or more, and "
+            f"{z.shape[1] + needed + 1} estimates. Use fay_herriot."
         )
     absorbed = sum(float((np.bincount(area, column) ** 2 / np.maximum(counts, 1)).sum()) for column in z.T)
     if absorbed > np.count_nonzero(counts) - 1e-6:
         raise DataError(
-            f"The regression alone fits the level of every sampled area ({np.count_nonzero(counts):,} of them), "
-            "so area effects cannot be estimated. Use more areas, or fewer covariates that are constant in time."
+            f"The regression alone fits the level of every sampled area ({np.count_nonzero(counts):,}), so "
+            "area effects cannot be estimated. Use more areas, or fewer covariates that are constant in time."
         )
