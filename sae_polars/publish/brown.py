@@ -24,12 +24,13 @@ _NEGLIGIBLE = 1e-8
 
 @dataclass(frozen=True, eq=False)
 class Pairs:
-    """The two estimates of each sampled area, taken as independent."""
+    """The two estimates of each sampled area, taken as independent. `synthetic` is NaN if not known."""
 
     direct: Floats
     direct_mse: Floats
     estimate: Floats
     mse: Floats
+    synthetic: Floats
 
     @cached_property
     def spread(self) -> Floats:
@@ -58,12 +59,26 @@ class Pairs:
         return float(self.direct.mean() - slope * self.estimate.mean()), slope
 
     def bias_regression(self) -> Check:
+        """Tested on the synthetic part, which holds none of the area's own sampling error, if it is known."""
         intercept, slope = self.line()
-        p_value = _linear_test(self.z, _powers(self.estimate, 1) / self.spread[:, None], self.fixed)
-        return Check(slope, 1.0, p_value, _intercept(intercept) + _INDEPENDENT)
+        directions = _powers(self._regressor, 1) / self.spread[:, None]
+        level = _orthonormal(directions[:, :1], self.fixed)
+        tilt = _orthonormal(directions[:, 1:], level)
+        score = np.abs(np.hstack([level, tilt]).T @ self.z)
+        if self._regressor is self.estimate and tilt.shape[1]:
+            # The estimate's own error covaries with the difference by up to its MSE, which is no bias.
+            length = abs(float(tilt[:, 0] @ (self.estimate / self.spread)))
+            score[1] = max(score[1] - float((self.mse / self.spread**2).sum()) / length, 0.0)
+        expected = 1.0 if np.array_equal(self.estimate, self.synthetic) else math.nan
+        p_value = float(scipy.special.chdtrc(len(score), score @ score))
+        return Check(slope, expected, p_value, _intercept(intercept) + _INDEPENDENT)
+
+    @cached_property
+    def _regressor(self) -> Floats:
+        return self.synthetic.copy() if np.isfinite(self.synthetic).all() else self.estimate
 
     def linearity(self) -> Check:
-        powers = _powers(self.estimate, 2) / self.spread[:, None]
+        powers = _powers(self._regressor, 2) / self.spread[:, None]
         return _curvature(self.z, powers[:, 2], _orthonormal(powers[:, :2], self.fixed))
 
     def goodness_of_fit(self) -> Check:
@@ -108,7 +123,6 @@ class ShrunkPairs(Pairs):
     residual: Floats
     leverage: Floats
     gamma: Floats
-    synthetic: Floats
     precision: Floats
 
     @cached_property

@@ -33,6 +33,8 @@ _TESTS = pl.Schema(
         "note": pl.String(),
     }
 )
+_OF_COUNTS = ("beta_binomial", "logit_normal", "poisson_gamma", "hb_beta_binomial", "logistic_mixed")
+_SKEWED = "not tested: the residuals of counts are skewed even if the model holds"
 _SUMS = ("areas", "direct", "estimate", "difference", "z")
 
 
@@ -108,11 +110,14 @@ def diagnose(
     if clashes:
         raise ArgumentError(f"Key column {listing(clashes)} has the name of a diagnostic. Rename it.")
     table, sizes = geography.read(table)
+    if fit.verb == "synthetic":
+        table = table.with_columns(synthetic="estimate")
     subject = _Subject(
         _numbers(table, measures, sizes),
         Regions.of(table, (*sets, *geography.within)),
         None if neighbours is None else _graph(neighbours, table, domain),
-        own_direct=direct is None,
+        linear=direct is None and fit.method != "robust" and "limit" not in fit.options,
+        of_counts=fit.verb in _OF_COUNTS,
         level=level,
     )
     groups, owner = Groups.of(table, sets), np.empty(table.height, np.int64)
@@ -209,12 +214,16 @@ def _test_frame(checks: dict[str, Check], level: float) -> pl.DataFrame:
 
 @dataclass(frozen=True, eq=False)
 class _Subject:
-    """A fit's numbers by row. `own_direct` is false if it was fitted to other direct estimates."""
+    """A fit's numbers by row.
+
+    `linear` is false if the model was fitted to other direct estimates, or if γ depends on the residual.
+    """
 
     numbers: dict[str, Floats]
     regions: Regions
     graph: tuple[Graph, Ints] | None
-    own_direct: bool
+    linear: bool
+    of_counts: bool
     level: float
 
     def checks(self, rows: Ints, units: Floats, sums: Floats) -> dict[str, Check]:
@@ -226,6 +235,8 @@ class _Subject:
         if len(judged):
             found["normal_residuals"] = residual_checks.normality(z)
             found["largest_residual"] = residual_checks.largest_residual(z)
+        if self.of_counts:
+            found = {name: replace(check, p_value=math.nan, note=_SKEWED) for name, check in found.items()}
         if np.isfinite(effect).any() and not np.allclose(effect, residual[rows], equal_nan=True):
             found["normal_effects"] = residual_checks.normality(effect[np.isfinite(effect)])
         if len(units):
@@ -254,7 +265,7 @@ class _Subject:
         both = ("direct", "direct_mse", "estimate", "mse")
         kept = known("direct", "estimate", "residual", "gamma", "synthetic")
         kept = kept[self.numbers["gamma"][kept] < 1]
-        if self.own_direct and len(kept):
+        if self.linear and len(kept):
             # γ is proportional to the precision unless the variance of the area effects is zero.
             gamma, variance, count = (self.numbers[name][kept] for name in ("gamma", "direct_mse", "n"))
             choices = (gamma, 1 / np.where(variance > 0, variance, np.nan), count, np.ones(len(kept)))
@@ -264,7 +275,7 @@ class _Subject:
             return kept, ShrunkPairs(**columns, precision=precision / precision.max())
         kept = known(*both)
         kept = kept[self.numbers["direct_mse"][kept] > 0]
-        return kept, Pairs(*(self.numbers[name][kept] for name in both))
+        return kept, Pairs(*(self.numbers[name][kept] for name in (*both, "synthetic")))
 
     def _aggregates(self, rows: Ints, pairs: Pairs, sums: Floats) -> Check:
         own, region = np.unique(self.regions.code[rows], return_inverse=True)

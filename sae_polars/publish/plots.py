@@ -290,5 +290,5 @@ def _density(posterior: Posterior, row: int) -> pl.DataFrame:
         return pl.DataFrame({"x": [low, low], "density": [0.0, 1.0]})
     edges = np.linspace(low, high, 49)
     above: Floats = np.array([marginal.exceedance(np.array([edge]))[0] for edge in edges])
-    mass = np.convolve(np.pad(np.maximum(-np.diff(above), 0.0), 1, "edge"), [1, 2, 1], "valid")
+    mass = np.convolve(np.pad(np.maximum(-np.diff(above), 0.0), 3, "edge"), [1, 6, 15, 20, 15, 6, 1], "valid")
     return pl.DataFrame({"x": np.r_[low, (edges[1:] + edges[:-1]) / 2, high], "density": np.pad(mass, 1)})

@@ -49,7 +49,8 @@ def test_independent_estimates_are_tested_at_the_stated_rate():
     rejected = []
     for _ in range(600):
         truth, variance, mse = rng.normal(0, 10, 60), rng.uniform(1, 4, 60), rng.uniform(0.1, 0.5, 60)
-        pairs = Pairs(rng.normal(truth, variance**0.5), variance, rng.normal(truth, mse**0.5), mse)
+        actual = rng.normal(truth, mse**0.5)
+        pairs = Pairs(rng.normal(actual, variance**0.5), variance, truth, mse, truth)
         summed, _ = pairs.aggregates(rng.uniform(1, 9, 60), np.arange(60) % 4, 4)
         checks = [pairs.bias_regression(), pairs.linearity(), pairs.goodness_of_fit(), summed]
         rejected.append([check.p_value < 0.05 for check in [*checks, pairs.interval_overlap(0.95)]])
@@ -127,3 +128,23 @@ def test_other_direct_estimates_are_matched_by_key():
     assert by_name(fit.diagnostics(direct=other.with_columns(pl.col("estimate") - 5)))["aggregates"]["passed"]
     with pytest.raises(sae.ArgumentError, match="area"):
         fit.diagnostics(direct=other.drop("area"))
+
+
+@pytest.mark.parametrize("known", [True, False])
+def test_shrinkage_is_not_taken_for_bias_where_the_model_gives_no_residuals(known):
+    table = fitted(areas(5000)).estimates
+    direct, variance, estimate, mse, synthetic = (
+        table[name].to_numpy() for name in ("direct", "direct_mse", "estimate", "mse", "synthetic")
+    )
+    synthetic = synthetic if known else synthetic * np.nan
+    right = Pairs(direct, variance, estimate, mse, synthetic).bias_regression()
+    assert right.statistic > 1.05
+    assert right.p_value > 0.05
+    flattened = 0.7 * estimate + 0.3 * estimate.mean()
+    assert Pairs(direct, variance, flattened, mse, synthetic).bias_regression().p_value < 0.001
+
+
+def test_a_robust_fit_and_counts_are_not_held_to_what_they_cannot_meet():
+    assert fitted(areas(2000), method="robust").diagnostics().tests["p_value"].tail(5).min() > 0.01
+    counts = sae.fit.beta_binomial(sae.datasets.nhanes_obesity(), "obese", trials="n", mse="analytic")
+    assert by_name(counts.diagnostics())["normal_residuals"]["passed"] is None
