@@ -65,7 +65,7 @@ class Pairs:
         level = _orthonormal(directions[:, :1], self.fixed)
         tilt = _orthonormal(directions[:, 1:], level)
         score = np.abs(np.hstack([level, tilt]).T @ self.z)
-        if self._regressor is self.estimate and tilt.shape[1]:
+        if np.isnan(self.synthetic).any() and tilt.shape[1]:
             # The estimate's own error covaries with the difference by up to its MSE, which is no bias.
             length = abs(float(tilt[:, 0] @ (self.estimate / self.spread)))
             score[1] = max(score[1] - float((self.mse / self.spread**2).sum()) / length, 0.0)
@@ -75,7 +75,7 @@ class Pairs:
 
     @cached_property
     def _regressor(self) -> Floats:
-        return self.synthetic.copy() if np.isfinite(self.synthetic).all() else self.estimate
+        return self.estimate if np.isnan(self.synthetic).any() else self.synthetic
 
     def linearity(self) -> Check:
         powers = _powers(self._regressor, 2) / self.spread[:, None]
