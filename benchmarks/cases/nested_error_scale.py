@@ -16,7 +16,7 @@ FILES = 50
 
 
 def fit(files: list[Path], population: pl.DataFrame) -> pl.DataFrame:
-    return pl.scan_parquet(files).sae.nested_error("y", x=X, domain="area", population=population).collect()
+    return sae.nested_error(pl.scan_parquet(files), "y", x=X, domain="area", population=population).collect()
 
 
 def rows() -> Iterator[Row]:
@@ -26,7 +26,7 @@ def rows() -> Iterator[Row]:
         for index, path in enumerate(files):
             units(count // FILES, AREAS, index + 1).cast({pl.Float64: pl.Float32}).write_parquet(path)
         tenth = files[: FILES // 10]
-        population = pl.scan_parquet(tenth).sae.population_means(X, domain="area").collect()
+        population = sae.population_means(pl.scan_parquet(tenth), X, domain="area").collect()
         small = measure(lambda: fit(tenth, population), 2)
         work = f"Nested error from Parquet in one pass: {count / 1e6:g}M rows, {AREAS:,} areas"
         yield within_memory(work, isolated(fit, files, population), 2)

@@ -64,7 +64,8 @@ def study(scenario: str, runs: int, areas: int = 50, **options: Any) -> tuple[fl
         result.select("estimate", "mse", "lower", "upper").to_numpy().T.reshape(4, runs, -1)
     )
     truth = np.array(truths)
-    bias = np.mean(mse.mean(axis=0) / ((estimate - truth) ** 2).mean(axis=0)) - 1
+    # Dividing by a mean of squared normal errors inflates a ratio by runs / (runs - 2).
+    bias = np.mean(mse.mean(axis=0) / ((estimate - truth) ** 2).mean(axis=0)) * (runs - 2) / runs - 1
     return float(bias), float(np.mean((lower <= truth) & (truth <= upper)))
 
 

@@ -43,7 +43,7 @@ def regress(means: Floats, total: Floats, within: Floats, ratio: float, rows: Fl
     if inverse_root(cross, root, 1e-15) >= 0:
         return math.nan
     solve_with_root(root, right, beta)
-    squares = within[p, p]
+    squares: float = within[p, p]
     for j in range(p):
         slope = beta[j]
         squares -= 2.0 * slope * within[j, p]

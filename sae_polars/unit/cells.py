@@ -20,7 +20,7 @@ from sae_polars.core.batches import batches
 from sae_polars.core.errors import DataError
 from sae_polars.core.model_matrix import MOST_COEFFICIENTS
 from sae_polars.core.partitions import map_partitions
-from sae_polars.core.types import Floats, Ints
+from sae_polars.core.types import Floats, Ints, Mask
 
 S = TypeVar("S", bound=np.generic)
 
@@ -252,8 +252,8 @@ class _Reducer:
         weights = [
             np.array(batch[name].to_numpy()) if name else np.ones(len(cell)) for name in request.weights
         ]
-        for sums, name, weight in zip(self.sums, request.weights, weights, strict=True):
-            self.sound &= not name or bool(((weight > 0) & (weight < np.inf)).all())
+        for sums, given, weight in zip(self.sums, request.weights, weights, strict=True):
+            self.sound &= not given or bool(((weight > 0) & (weight < np.inf)).all())
             sums.add(values, indicators, weight, cell, self.pool, 1 + len(values) + len(self.columns))
         stride = self.kept[0].stride if self.kept else 1
         while len(cell) > stride * KEPT_ROWS:
@@ -343,9 +343,9 @@ def _merge(request: Request, parts: Sequence[Cells]) -> Cells:
     return Cells(keys, pool, tallies[0], tallies[1], tallies[2:], levels, moments, Kept.join(kept), sound)
 
 
-def _run_starts(table: pl.DataFrame, keys: Sequence[str]) -> NDArray[np.bool_]:
+def _run_starts(table: pl.DataFrame, keys: Sequence[str]) -> Mask:
     """Where a sorted table's keys differ from the row above."""
-    starts = np.arange(table.height) == 0
+    starts: Mask = np.arange(table.height) == 0
     for key in keys:
         starts |= table[key].ne_missing(table[key].shift()).to_numpy()
     return starts

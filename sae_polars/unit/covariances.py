@@ -13,17 +13,24 @@ from sae_polars.core.errors import ConvergenceError, DataError, listing
 from sae_polars.core.types import Floats
 
 Blocks: TypeAlias = Sequence[Floats]
+Deviance: TypeAlias = Callable[[Blocks], tuple[float, Blocks]]
 
 _MOST_STEPS = 200
 _FLAT = 1e-4
 _ZERO = 1e-9
-_STEP = 3e-4
+_ROUNDING = 2e-16
 
 
 def root_of(block: Floats) -> Floats:
     """The symmetric Λ with ΛΛ' equal to a covariance matrix, which may be singular."""
     values, vectors = np.linalg.eigh(block)
     return np.asarray((vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T)
+
+
+def axes_of(block: Floats) -> Floats:
+    """The root whose columns are the principal axes. It keeps small variances apart from huge ones."""
+    values, vectors = np.linalg.eigh(block)
+    return np.asarray(vectors * np.sqrt(np.maximum(values, 0.0)))
 
 
 def correlation(block: Floats, one: int, other: int) -> float:
@@ -38,94 +45,131 @@ class Optimum:
 
     blocks: list[Floats]
     singular: list[bool]
+    deviance: float
     iterations: int
 
 
-def minimise(
-    deviance: Callable[[Blocks], tuple[float, Blocks]], start: Blocks, floors: Sequence[float]
-) -> Optimum:
-    """Newton's method on the blocks' lower triangular roots, in which a singular block is an ordinary point.
+def minimise(deviance: Deviance, start: Blocks, floors: Sequence[float]) -> Optimum:
+    """Newton's method on roots Λ of the blocks ΛΛ', for which a singular block is an ordinary point.
 
     `deviance` takes the roots and also gives its gradient for each. `floors` are variances small enough to
     count as near zero in each block.
     """
-    lower = [np.tril_indices(len(root)) for root in start]
-    ends = np.cumsum([len(rows) for rows, _ in lower])[:-1]
-
-    def unpack(point: Floats) -> list[Floats]:
-        roots = [np.zeros_like(root) for root in start]
-        for root, entries, values in zip(roots, lower, np.split(point, ends), strict=True):
-            root[entries] = values
-        return roots
-
-    def pack(matrices: Blocks) -> Floats:
-        return np.concatenate([matrix[entries] for matrix, entries in zip(matrices, lower, strict=True)])
-
-    def evaluate(point: Floats) -> tuple[float, Floats]:
-        value, gradient = deviance(unpack(point))
-        return (value, pack(gradient)) if np.isfinite(value) else (np.inf, np.full(len(point), np.nan))
-
-    def scales(point: Floats) -> Floats:
-        sizes = [(root**2).sum(axis=1) + floor for root, floor in zip(unpack(point), floors, strict=True)]
-        return np.sqrt(np.concatenate([size[rows] for size, (rows, _) in zip(sizes, lower, strict=True)]))
-
-    point, iterations = _newton(evaluate, scales, pack(start))
+    roots, value, iterations = _newton(deviance, start, floors)
     blocks, singular = [], []
-    for root, floor in zip(unpack(point), floors, strict=True):
+    for root, floor in zip(roots, floors, strict=True):
         vectors, values, _ = np.linalg.svd(root)
         zero = values**2 < _ZERO * floor
         blocks.append((vectors * np.where(zero, 0.0, values**2)) @ vectors.T)
         singular.append(bool(zero.any()))
-    return Optimum(blocks, singular, iterations)
+    return Optimum(blocks, singular, value, iterations)
 
 
-def _newton(
-    evaluate: Callable[[Floats], tuple[float, Floats]], scales: Callable[[Floats], Floats], point: Floats
-) -> tuple[Floats, int]:
-    value, gradient = evaluate(point)
-    previous, hessian = np.inf, None
+class _Chart:
+    """Coordinates about some roots, in which a step of one is a large change whatever the variances.
+
+    Each root is moved by a lower triangular matrix in its own principal axes, with rows sized like them.
+    """
+
+    def __init__(self, deviance: Deviance, roots: Blocks, floors: Sequence[float]) -> None:
+        self.deviance, self.origin, self.turns, self.moves = deviance, [], [], []
+        for root, floor in zip(roots, floors, strict=True):
+            left, values, right = np.linalg.svd(root)
+            self.turns.append(right.T)
+            self.origin.append(left * values)
+            entries = [(j, k) for j in range(len(root)) for k in range(j + 1)]
+            sized = left * np.sqrt(values**2 + floor)
+            self.moves.append(
+                np.array([np.outer(sized[:, j], np.eye(len(root))[k]).ravel() for j, k in entries])
+            )
+        self.starts = np.cumsum([0, *map(len, self.moves)])
+
+    def roots(self, point: Floats) -> Blocks:
+        return [
+            root + (point[start : start + len(moves)] @ moves).reshape(root.shape)
+            for root, moves, start in zip(self.origin, self.moves, self.starts, strict=False)
+        ]
+
+    def turned(self, gradient: Blocks) -> Blocks:
+        """The gradient at the roots that were given, for those turned to their axes."""
+        return [item @ turn for item, turn in zip(gradient, self.turns, strict=True)]
+
+    def slopes(self, gradient: Blocks) -> Floats:
+        return np.concatenate(
+            [moves @ item.ravel() for moves, item in zip(self.moves, gradient, strict=True)]
+        )
+
+    def hessian(self, gradient: Blocks) -> Floats:
+        """By forward differences, given the gradient at the origin."""
+        moved = [self.deviance(self.roots(step)) for step in 1e-6 * np.eye(self.starts[-1])]
+        rows = np.array(
+            [self.slopes(item) if value < np.inf else np.nan * self.slopes(item) for value, item in moved]
+        )
+        rows = (rows - self.slopes(gradient)) / 1e-6
+        return (rows + rows.T) / 2
+
+
+def _newton(deviance: Deviance, roots: Blocks, floors: Sequence[float]) -> tuple[Blocks, float, int]:
+    value, gradient = deviance(roots)
+    previous, stale = np.inf, True
     for count in range(1, _MOST_STEPS):
-        scale = scales(point)
-        if hessian is None:
-            moved = np.array([evaluate(point + 1e-6 * shift)[1] for shift in np.diag(scale)])
-            hessian = (moved - gradient) * scale / 1e-6
-        if not np.isfinite(hessian).all():
-            break
-        curvature, directions = np.linalg.eigh((hessian + hessian.T) / 2)
-        slope = (gradient * scale) @ directions
+        if stale:
+            chart = _Chart(deviance, roots, floors)
+            gradient = chart.turned(gradient)
+            hessian = chart.hessian(gradient)
+            if not np.isfinite(hessian).all():
+                break
+            point, (curvature, directions) = np.zeros(len(hessian)), np.linalg.eigh(hessian)
+        slope = chart.slopes(gradient) @ directions
         lengths = -slope / np.maximum(np.abs(curvature), _FLAT)
         decrement, saddle = float(-slope @ lengths), curvature[0] < -100 * _FLAT
         if decrement < 1e-2 and not saddle and np.abs(lengths).max() < 0.1:
             # This near, the gradient is a surer guide than the deviance's last digits.
-            point = point + scale * (directions @ lengths)
+            point = point + directions @ lengths
+            roots = chart.roots(point)
             if decrement < 1e-15 or 0.9 * previous < decrement < 1e-7:
-                return point, count
-            hessian = hessian if decrement < min(1e-3 * previous, 1e-4) else None
-            previous, (value, gradient) = decrement, evaluate(point)
+                return roots, value, count
+            stale, previous = decrement > min(1e-3 * previous, 1e-4), decrement
+            value, gradient = deviance(roots)
             continue
         if saddle and abs(lengths[0]) < 0.25:
             lengths[0] = np.copysign(0.25, lengths[0])
-        step = scale * (directions @ lengths) / max(1.0, float(np.abs(lengths).max()))
-        for _ in range(25):
-            trial, trial_gradient = evaluate(point + step)
-            if trial < value:
-                break
-            step /= 2
-        else:
+        lengths /= max(1.0, float(np.abs(lengths).max()))
+        found = _line_search(chart, point, directions @ lengths, value, float(-slope @ lengths))
+        if found is None:
             if decrement < 1e-7:
-                return point, count
+                return roots, value, count
             break
-        while decrement > 1 and value - trial > 0.6 * -float(gradient @ step):
-            # The deviance fell faster than a parabola would, so the minimum may lie much farther on.
-            farther, farther_gradient = evaluate(point + 2 * step)
-            if not farther < trial:
-                break
-            step, trial, trial_gradient = 2 * step, farther, farther_gradient
-        point, value, gradient, previous, hessian = point + step, trial, trial_gradient, np.inf, None
+        (roots, value, gradient), previous, stale = found, np.inf, True
     raise ConvergenceError(
         "The variances could not be estimated. Look for an outcome that the covariates and effects fit "
         "exactly, for outcomes that are functions of each other, and for more effects than the rows support."
     )
+
+
+def _line_search(
+    chart: _Chart, point: Floats, step: Floats, value: float, fall: float
+) -> tuple[Blocks, float, Blocks] | None:
+    """Roots with a lower deviance, that deviance and its gradient. `fall` is what the slope promises."""
+
+    def at(length: float) -> tuple[Blocks, float, Blocks]:
+        roots = chart.roots(point + length * step)
+        return roots, *chart.deviance(roots)
+
+    length, found = 1.0, at(1.0)
+    while not found[1] < value:
+        length /= 2
+        if length < 1e-7:
+            return None
+        found = at(length)
+    # Where the deviance falls faster than a parabola would, the minimum may lie much farther on.
+    while length >= 1 and value - found[1] > max(0.6 * length * fall, 1.0):
+        length *= 2
+        farther = at(length)
+        if not farther[1] < found[1]:
+            break
+        found = farther
+    return found
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,6 +184,7 @@ class Uncertainty:
     axes: list[list[Floats]]
     lengths: Floats
     bias: Floats
+    step: float
 
     @classmethod
     def of(
@@ -156,12 +201,19 @@ class Uncertainty:
         `determinants` gives these two terms. `levels` counts the effects that each block describes. If
         `lost`, the estimates are ML's, whose expected score is ½ the gradient of the second term.
         """
-        centre, units, owners = _directions(determinants, blocks, floors, levels)
+        # The equations lose as many digits as the largest variance has over its floor.
+        noise = _ROUNDING * (
+            1 + max(np.trace(one) / floor for one, floor in zip(blocks, floors, strict=True) if floor)
+        )
+        step = float(np.clip(noise**0.25, 3e-4, 0.03))
+        centre, units, owners = _directions(determinants, blocks, floors, levels, step)
         count, middle = len(units), determinants(centre)
 
         def sides(weights: Floats) -> Floats:
-            step = _combined(units, _STEP * weights)
-            return np.array([determinants(_moved(centre, step, sign)) - middle for sign in (1, -1)])
+            direction = _combined(units, weights)
+            return np.array(
+                [determinants(_moved(centre, direction, sign * step)) - middle for sign in (1, -1)]
+            )
 
         identity = np.eye(count)
         single = np.array([sides(row) for row in identity])
@@ -170,16 +222,20 @@ class Uncertainty:
             for k in range(j):
                 both = sides(identity[j] + identity[k]).sum()
                 second[j, k] = second[k, j] = (both - second[j, j] - second[k, k]) / 2
-        values, vectors = np.linalg.eigh(-second / (2 * _STEP**2))
-        if not values[0] > 1e-4 + 2e-15 * np.abs(middle).sum() / _STEP**2:
+        values, vectors = np.linalg.eigh(-second / (2 * step**2))
+        if not values[0] > 1e-4 + 10 * (noise + _ROUNDING * np.abs(middle).sum()) / step**2:
             involved = dict.fromkeys(names[owners[j]] for j in np.flatnonzero(np.abs(vectors[:, 0]) > 1e-2))
             raise DataError(
                 f"The sample cannot determine the variances of {listing(involved)}: they cannot be told "
                 "apart from each other or from the covariates. Drop one of them, or the covariate at fault."
             )
-        score = (single[:, 0, 1] - single[:, 1, 1]) / (4 * _STEP) * lost
+        score = (single[:, 0, 1] - single[:, 1, 1]) / (4 * step) * lost
         return cls(
-            centre, [_combined(units, axis) for axis in vectors.T], values**-0.5, score @ vectors / values
+            centre,
+            [_combined(units, axis) for axis in vectors.T],
+            values**-0.5,
+            score @ vectors / values,
+            step,
         )
 
     def allowance(self, error: Callable[[Blocks], Floats], at_estimate: Floats) -> Floats:
@@ -190,15 +246,19 @@ class Uncertainty:
         middle = error(self.centre)
         twice_g3, bias = np.zeros_like(middle), np.zeros_like(middle)
         for axis, length, drift in zip(self.axes, self.lengths, self.bias, strict=True):
-            up, down = (error(_moved(self.centre, axis, sign * _STEP)) - middle for sign in (1, -1))
-            twice_g3 -= (up + down) * (length / _STEP) ** 2
-            bias += (up - down) * drift / (2 * _STEP)
+            up, down = (error(_moved(self.centre, axis, sign * self.step)) - middle for sign in (1, -1))
+            twice_g3 -= (up + down) * (length / self.step) ** 2
+            bias += (up - down) * drift / (2 * self.step)
         plain = at_estimate + np.maximum(twice_g3, 0.0)
         return np.where(plain > bias, plain - bias, plain)
 
 
 def _directions(
-    determinants: Callable[[Blocks], Floats], blocks: Blocks, floors: Sequence[float], levels: Sequence[int]
+    determinants: Callable[[Blocks], Floats],
+    blocks: Blocks,
+    floors: Sequence[float],
+    levels: Sequence[int],
+    step: float,
 ) -> tuple[list[Floats], list[list[Floats]], list[int]]:
     """A centre, and for each θ a direction along which a whole step would change V by about its own size."""
     middle, centre, units, owners = determinants(blocks)[0], [], [], []
@@ -212,7 +272,7 @@ def _directions(
             reference = block + noise * np.eye(size)
         root = np.linalg.cholesky(reference)
         least = np.linalg.eigvalsh(np.linalg.solve(root, np.linalg.solve(root, block).T))[0]
-        centre.append(block + max(2 * _STEP - least, 0.0) * reference)
+        centre.append(block + max(2 * step - least, 0.0) * reference)
         for j, k in zip(*np.tril_indices(size), strict=True):
             entry = np.outer(root[:, j], root[:, k])
             entry = entry if j == k else (entry + entry.T) / np.sqrt(2)

@@ -43,7 +43,7 @@ class Domains:
     scale2: Floats | None
 
     def __len__(self) -> int:
-        return self.z.shape[1]
+        return len(self.z.T)
 
     def sums(self, values: Floats) -> Floats:
         """Values of the sampled cells (the last axis), added up by population row."""

@@ -131,6 +131,13 @@ class Group:
     executor: Executor | None
 
 
+def beside(keys: pl.DataFrame, values: pl.DataFrame) -> pl.DataFrame:
+    """One of a fit's further tables. A key that is named like one of its values gets the suffix `_key`."""
+    return keys.rename({name: f"{name}_key" for name in keys.columns if name in values.columns}).hstack(
+        values
+    )
+
+
 def require_domain(domain: Sequence[str]) -> None:
     if not domain:
         raise ArgumentError("domain= must name the key column, or columns, of the areas.")

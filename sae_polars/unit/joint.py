@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import combinations
 
 import numpy as np
 import polars as pl
@@ -15,7 +16,7 @@ from sae_polars.core.model_matrix import Coefficients
 from sae_polars.core.replicates import run_replicates
 from sae_polars.core.types import Floats, Ints, Mask
 from sae_polars.unit.components import Components, Method, Within, fit_components
-from sae_polars.unit.covariances import Blocks, Uncertainty, correlation, minimise, root_of
+from sae_polars.unit.covariances import Blocks, Uncertainty, axes_of, correlation, minimise, root_of
 from sae_polars.unit.domains import Domains
 from sae_polars.unit.fitting import VARIABLE, Estimates, Group, UnitModel
 from sae_polars.unit.joint_equations import JointData, JointSolution, JointTargets, design
@@ -113,7 +114,7 @@ def _fit_alone(sample: Sample, area: Ints, cells: Mask, within: Floats, index: i
         )
     try:
         found = Within.of(pooled, int(sample.count @ cells))
-        return fit_components(pooled, found, "henderson")
+        return fit_components(pooled, found)
     except SaeError as error:
         raise type(error)(f"For outcome {name!r}: {error}") from None
 
@@ -140,16 +141,16 @@ def _unit_root(data: JointData, names: Sequence[str]) -> Floats:
 
 
 def _parameters(blocks: Blocks, spread: Floats, names: Sequence[str]) -> dict[str, float]:
-    found = {}
+    found: dict[str, float] = {}
     for letter, block in zip("ve", blocks, strict=True):
         found |= {f"sigma2_{letter}[{name}]": block[j, j] * spread[j] ** 2 for j, name in enumerate(names)}
-        for j, k in zip(*np.triu_indices(len(names), 1), strict=True):
+        for j, k in combinations(range(len(names)), 2):
             found[f"rho_{letter}[{names[j]},{names[k]}]"] = correlation(block, j, k)
     return found
 
 
 def _solve_at(data: JointData, blocks: Blocks) -> JointSolution:
-    return data.solve(root_of(blocks[0]), blocks[1])
+    return data.solve(axes_of(blocks[0]), blocks[1])
 
 
 def _replicates(
@@ -162,10 +163,7 @@ def _replicates(
 ) -> Floats:
     """The sum over some replicates of the squared change that estimating the covariances makes."""
     floor, roots = data.areas / float(data.total.sum()), [root_of(block) for block in blocks]
-    start = [
-        np.linalg.cholesky(blocks[0] + 0.1 * floor * np.eye(len(blocks[0]))),
-        np.linalg.cholesky(blocks[1]),
-    ]
+    start = [axes_of(blocks[0] + 0.1 * floor * np.eye(len(blocks[0]))), roots[1]]
     total = np.zeros(len(targets.area) * len(blocks[0]))
     for _ in range(count):
         drawn = data.draw(roots, generator)
@@ -249,7 +247,7 @@ class Joint(UnitModel):
         weights = weights * np.tile(self._spread, len(form))
         shared = form[:, :, :-1].reshape(len(weights), -1) @ root_of(at.covariance)
         total = shared_cross_error(shared, weights, region, regions)
-        for j, k in zip(*np.triu_indices(r, 1), strict=True):
+        for j, k in combinations(range(r), 2):
             together = (region[j::r] == region[k::r]) & (region[j::r] >= 0)
             products = 2 * weights[j::r] * weights[k::r] * error[:, j, k]
             total += np.bincount(region[j::r][together], products[together], regions)

@@ -65,13 +65,15 @@ class JointData:
         inverse = np.linalg.inv(padded) * both
         weights = self.total[:, None, None] * inverse[self.pattern]
         cells = self.design
-        weighted = weights @ cells
-        precision, sums = self.by_area(weights), self.by_area(weighted)
+        precision, sums = self.by_area(weights), self.by_area(weights @ cells)
         core = np.eye(r) + root.T @ precision @ root
-        conditional = root @ np.linalg.inv(core) @ root.T
-        predicted = conditional @ sums
-        flat = (-1, r * p + 1)
-        reduced = (cells - predicted[self.area]).reshape(flat).T @ weighted.reshape(flat)
+        solver = np.linalg.inv(core) @ root.T
+        spherical = solver @ sums
+        predicted = root @ spherical
+        # As a sum of squares, D'V⁻¹D keeps its digits even where the effects dwarf the unit errors.
+        apart, flat = cells - predicted[self.area], (-1, r * p + 1)
+        reduced = apart.reshape(flat).T @ (weights @ apart).reshape(flat)
+        reduced += spherical.reshape(flat).T @ spherical.reshape(flat)
         reduced[:-1, :-1] += np.einsum("gjk,gab->jakb", inverse, self.within[:, :p, :p]).reshape(r * p, -1)
         reduced[:-1, -1] += (inverse @ self.within[:, p:, :p]).sum(axis=0).ravel()
         reduced[-1, -1] += (inverse * self.within[:, p:, p:]).sum()
@@ -87,8 +89,9 @@ class JointData:
             unit,
             inverse,
             precision,
-            sums,
-            conditional,
+            solver,
+            spherical,
+            root @ solver,
             predicted,
             beta,
             covariance,
@@ -98,18 +101,17 @@ class JointData:
 
     def deviance(self, roots: Blocks, restricted: bool) -> tuple[float, Blocks]:
         """-2 log-likelihood, up to a constant, and its gradient, for the roots of Σᵥ and Σₑ."""
-        if np.abs(np.diag(roots[1])).min() < 1e-6:
+        if np.linalg.svd(roots[1], compute_uv=False)[-1] < 1e-6:
             return np.inf, roots
         at = self.solve(roots[0], roots[1] @ roots[1].T)
         p, r = self.z.shape[1], len(at.unit)
         # The deviance changes by tr(weights · dS) when S = D'V⁻¹D changes by dS.
         weights = np.outer(at.contrast, at.contrast)
         weights[:-1, :-1] += restricted * at.covariance
-        left = at.sums - at.precision @ at.predicted
-        area = (at.precision - at.precision @ at.conditional @ at.precision).sum(axis=0)
-        area -= np.einsum("ija,ika->jk", left @ weights, left)
-
         apart = self.design - at.predicted[self.area]
+        left = self.by_area(self.total[:, None, None] * at.inverse[self.pattern] @ apart)
+        area = (at.precision @ _turned(at.solver) - left @ weights @ _turned(at.spherical)).sum(axis=0)
+
         cells = self.total[:, None, None] * (at.conditional[self.area] + apart @ weights @ _turned(apart))
         expected = np.array([cells[self.pattern == index].sum(axis=0) for index in range(len(self.rows))])
         expected += np.einsum("jakb,gab->gjk", weights[:-1, :-1].reshape(r, p, r, p), self.within[:, :p, :p])
@@ -117,7 +119,7 @@ class JointData:
         expected += mixed + _turned(mixed) + self.within[:, p:, p:]
         unit = (self.rows[:, None, None] * at.inverse - at.inverse @ expected @ at.inverse).sum(axis=0)
         value = at.squares + at.determinants[0] + restricted * at.determinants[1]
-        return float(value), [2 * area @ roots[0], 2 * unit @ roots[1]]
+        return float(value), [2 * area, 2 * unit @ roots[1]]
 
     def draw(self, roots: Blocks, generator: np.random.Generator) -> "JointData":
         """The statistics of new outcomes v + k·e on the same rows."""
@@ -143,14 +145,15 @@ class JointData:
 
 @dataclass(frozen=True, eq=False)
 class JointSolution:
-    """Σᵥ and Σₑ; R by pattern; K, H, C and CH by area; β with its covariance; r'V⁻¹r; and log|V| beside
-    log|X'V⁻¹X|."""
+    """Σᵥ and Σₑ; R by pattern; by area K, J = (I + Λ'KΛ)⁻¹Λ' for the root Λ of Σᵥ, JH, C and CH;
+    β with its covariance; r'V⁻¹r; and log|V| beside log|X'V⁻¹X|."""
 
     area: Floats
     unit: Floats
     inverse: Floats
     precision: Floats
-    sums: Floats
+    solver: Floats
+    spherical: Floats
     conditional: Floats
     predicted: Floats
     beta: Floats

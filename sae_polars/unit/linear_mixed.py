@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import combinations
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -62,6 +63,8 @@ class MixedFit(Fit):
         key_names(_WEIGHTS, ["target", "term"], schema, "that frame")
         weight = term("weight", schema, _WEIGHTS, table="that frame")
         keys = list(dict.fromkeys(name for item in model.effects for name in item.levels.columns))
+        if {"target", "weight"} & set(keys):
+            raise ArgumentError("A key of random= is named 'target' or 'weight'. Rename it and fit again.")
         strange = [name for name in schema if name not in ("target", "term", "weight", *keys)]
         if strange:
             raise ArgumentError(f"Column {listing(strange)} of weights is none of the keys {listing(keys)}.")
@@ -226,6 +229,6 @@ def _solve(group: Group, random: Sequence[RandomTerm], restricted: bool) -> Part
     for item, block in zip(random, model.covariances, strict=True):
         for j, (name, column) in enumerate(zip(item.terms, item.columns, strict=True)):
             parameters[f"sigma2_v[{item.name},{name}]" if column else f"sigma2_v[{item.name}]"] = block[j, j]
-        for k, j in zip(*np.triu_indices(len(block), 1), strict=True):
+        for k, j in combinations(range(len(block)), 2):
             parameters[f"rho[{item.name},{item.terms[k]},{item.terms[j]}]"] = correlation(block, j, k)
     return Part(model, {**parameters, "sigma2_e": model.sigma2_e}, likelihood, iterations)

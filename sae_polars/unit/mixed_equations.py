@@ -59,7 +59,7 @@ def slopes_of(sample: Sample) -> Slopes:
 def _add_by(index: Ints, values: Floats, count: int) -> Floats:
     """The rows of `values` added up by `index`."""
     sums = [np.bincount(index, column, count) for column in values.reshape(len(values), -1).T]
-    return np.stack(sums, axis=1).reshape(count, *values.shape[1:])
+    return np.stack(sums, axis=1, dtype=np.float64).reshape(count, *values.shape[1:])
 
 
 @dataclass(frozen=True, eq=False)
@@ -187,16 +187,15 @@ class Equations:
         return Solution(self, roots, factor, spherical, root, root @ explained, squares)
 
     def deviance(self, roots: Blocks, restricted: bool) -> tuple[float, Blocks]:
-        """-2 log-likelihood with β and σ²ₑ profiled out, up to a constant, and its gradient."""
+        """The deviance at some roots, and its gradient."""
         at = self.solve(roots)
-        if not at.squares > 1e-13 * self.ww[-1, -1]:
-            return np.inf, roots
+        value = at.deviance(restricted)
+        if value == np.inf:
+            return value, roots
         freedom, contrast = self.rows - restricted * len(at.step), np.append(-at.step, 1.0)
-        value = freedom * np.log(at.squares / self.ww[-1, -1]) + at.factor.log_determinant
         # The deviance changes by tr(weights · dS) when S = W'H⁻¹W changes by dS.
         weights = np.outer(contrast, contrast) * (freedom / at.squares)
         if restricted:
-            value += at.log_information
             weights[:-1, :-1] += at.root @ at.root.T
         left = self.split((self.zw - self.zz @ at.predicted) @ weights)
         gradient = [
@@ -210,7 +209,7 @@ class Equations:
             gradient[item.one] += 2 * np.einsum("abcd,bd->ac", products, roots[item.other])
             if item.one != item.other:
                 gradient[item.other] += 2 * np.einsum("abcd,ac->bd", products, roots[item.one])
-        return float(value), gradient
+        return value, gradient
 
 
 @dataclass(frozen=True, eq=False)
@@ -261,6 +260,14 @@ class Solution:
     @property
     def log_information(self) -> float:
         return -2 * float(np.log(np.diag(self.root)).sum())
+
+    def deviance(self, restricted: bool) -> float:
+        """-2 log-likelihood with β and σ²ₑ profiled out, up to a constant. Infinite for an exact fit."""
+        share = self.squares / self.equations.ww[-1, -1]
+        if not share > 1e-13:
+            return np.inf
+        value = (self.equations.rows - restricted * len(self.step)) * np.log(share)
+        return float(value + self.factor.log_determinant + restricted * self.log_information)
 
     @cached_property
     def predicted(self) -> Floats:

@@ -18,9 +18,9 @@ from sae_polars.core.model import Likelihood, Residuals
 from sae_polars.core.model_matrix import Coefficients
 from sae_polars.core.replicates import run_replicates
 from sae_polars.core.types import Floats, Ints
-from sae_polars.unit.covariances import Blocks, Uncertainty, minimise, root_of
+from sae_polars.unit.covariances import Blocks, Optimum, Uncertainty, axes_of, minimise, root_of
 from sae_polars.unit.domains import Domains, require_one_row_each
-from sae_polars.unit.fitting import Estimates, Group, UnitModel
+from sae_polars.unit.fitting import Estimates, Group, UnitModel, beside
 from sae_polars.unit.mixed_equations import Effects, Equations, Simulator, Solution, Targets, slopes_of
 
 UNIT_ERROR = "the unit error"
@@ -67,8 +67,7 @@ def fit_mixed(group: Group, effects: Sequence[Effects], restricted: bool) -> tup
             "The outcome is constant, or an exact function of the covariates, so no variance can be "
             "estimated. Drop any covariate that was computed from the outcome."
         )
-    start = [0.5 * np.eye(item.width) for item in effects]
-    optimum = minimise(partial(equations.deviance, restricted=restricted), start, equations.floors)
+    optimum = _highest_peak(equations, restricted)
     uncertainty = Uncertainty.of(
         partial(_determinants, equations),
         [*optimum.blocks, np.ones((1, 1))],
@@ -89,7 +88,7 @@ def fit_mixed(group: Group, effects: Sequence[Effects], restricted: bool) -> tup
             warn(
                 f"The variance of the effects{which} of {item.name!r} is estimated at zero.", BoundaryWarning
             )
-    at = equations.solve([root_of(block) for block in optimum.blocks])
+    at = equations.solve([axes_of(block) for block in optimum.blocks])
     p, rows = len(at.step), sample.rows
     sigma2_e = at.squares / (rows - restricted * p)
 
@@ -115,6 +114,27 @@ def fit_mixed(group: Group, effects: Sequence[Effects], restricted: bool) -> tup
     return model, likelihood, optimum.iterations
 
 
+def _highest_peak(equations: Equations, restricted: bool) -> Optimum:
+    """Climb to a peak; then scan the size of each term's variance, and climb any other peak that shows."""
+    deviance, floors = partial(equations.deviance, restricted=restricted), equations.floors
+    first = minimise(deviance, [0.5 * np.eye(item.width) for item in equations.effects], floors)
+    found, roots = [first], [root_of(block) for block in first.blocks]
+    for index, (block, floor) in enumerate(zip(first.blocks, floors, strict=True)):
+        shape = np.linalg.cholesky(block + 0.01 * (floor + np.trace(block)) * np.eye(len(block)))
+        sizes = np.geomspace(0.03 * floor, 1e4, 10)
+        trials = [
+            [*roots[:index], shape * np.sqrt(size) / np.linalg.norm(shape), *roots[index + 1 :]]
+            for size in sizes
+        ]
+        values = np.array([np.inf, *(equations.solve(item).deviance(restricted) for item in trials), np.inf])
+        own = np.searchsorted(sizes, np.trace(block))
+        for place in np.flatnonzero(values[1:-1] < np.minimum(values[:-2], values[2:]) - 1e-6):
+            if place not in (own - 1, own):
+                found.append(minimise(deviance, trials[place], floors))
+    best = min(found, key=lambda item: item.deviance)
+    return replace(best, iterations=sum(item.iterations for item in found))
+
+
 def unit_spread(residual: Floats) -> Floats:
     """Residuals scaled to a mean square of one."""
     return residual / np.sqrt(np.mean(residual**2)) if residual.any() else residual
@@ -123,7 +143,7 @@ def unit_spread(residual: Floats) -> Floats:
 def _solve_at(equations: Equations, blocks: Blocks) -> tuple[Solution, float]:
     """The solution for covariance blocks of which the last is σ²ₑ, and that variance."""
     unit = float(blocks[-1][0, 0])
-    return equations.solve([root_of(block / unit) for block in blocks[:-1]]), unit
+    return equations.solve([axes_of(block / unit) for block in blocks[:-1]]), unit
 
 
 def _determinants(equations: Equations, blocks: Blocks) -> Floats:
@@ -147,15 +167,12 @@ def _replicates(
 ) -> Floats:
     """The sum over some replicates of the squared change that estimating the variances makes."""
     roots, floors = [root_of(block) for block in blocks], simulator.equations.floors
-    start = [
-        np.linalg.cholesky(one + 0.1 * floor * np.eye(len(one)))
-        for one, floor in zip(blocks, floors, strict=True)
-    ]
+    start = [axes_of(one + 0.1 * floor * np.eye(len(one))) for one, floor in zip(blocks, floors, strict=True)]
     total = np.zeros(len(targets.noise))
     for _ in range(count):
         drawn = simulator.draw(roots, generator)
         refitted = minimise(partial(drawn.deviance, restricted=restricted), start, floors).blocks
-        estimate = drawn.solve([root_of(block) for block in refitted]).estimate(targets)
+        estimate = drawn.solve([axes_of(block) for block in refitted]).estimate(targets)
         total += (estimate - drawn.solve(roots).estimate(targets)) ** 2
     return total
 
@@ -236,7 +253,7 @@ class Mixed(UnitModel):
         for item in self.effects:
             rows = np.arange(item.levels.height * item.width)
             names = {"effect": [item.name] * len(rows), "term": np.array(item.terms)[rows % item.width]}
-            labels.append(item.levels[rows // item.width].hstack(pl.DataFrame(names)))
+            labels.append(beside(item.levels[rows // item.width], pl.DataFrame(names)))
         table = pl.concat(labels, how="diagonal")
         keys = [name for name in table.columns if name not in EFFECT_COLUMNS]
         values = {"estimate": at.estimate(targets), "se": np.sqrt(self.sigma2_e * at.error(targets))}
@@ -269,7 +286,7 @@ class Mixed(UnitModel):
         )
 
     def _solution(self) -> Solution:
-        return Equations.of(self.sample, self.effects).solve([root_of(block) for block in self.blocks])
+        return Equations.of(self.sample, self.effects).solve([axes_of(block) for block in self.blocks])
 
     def _estimates(self, means: _Means, executor: Executor | None) -> Estimates:
         estimate, mse = self.predict_targets(means.targets, executor)

@@ -12,7 +12,7 @@ from sae_polars.core.model_matrix import Coefficients
 from sae_polars.core.types import Floats, Ints
 from sae_polars.unit.components import Components, Method, Within, fit_components, sampling_error
 from sae_polars.unit.domains import Domains, Remainder
-from sae_polars.unit.fitting import Estimates, Group, UnitModel
+from sae_polars.unit.fitting import Estimates, Group, UnitModel, beside
 from sae_polars.unit.one_fold_errors import Errors, Shrinkage, analytic_errors, bootstrap_errors, g1_and_g3
 
 
@@ -110,8 +110,8 @@ class OneFold(UnitModel):
             error -= 2 * found.gamma * np.einsum("ji,ji->i", found.z, found.cross)
         effects = {"estimate": found.gamma * found.residual, "se": np.sqrt(fit.sigma2_e * error)}
         return {
-            "effects": self.sample.keys.hstack(pl.DataFrame(effects)),
-            "mse_terms": self.domains.keys.hstack(pl.DataFrame(terms) * fit.sigma2_e),
+            "effects": beside(self.sample.keys, pl.DataFrame(effects)),
+            "mse_terms": beside(self.domains.keys, pl.DataFrame(terms) * fit.sigma2_e),
         }
 
     def residuals(self) -> Residuals:

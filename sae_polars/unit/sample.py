@@ -302,8 +302,8 @@ class Samples:
     @cached_property
     def position(self) -> Ints:
         """Each cell's place in its group's `Sample`, or -1 if it has no outcome."""
-        before = np.cumsum(self.sampled) - self.sampled
-        starts = before[[rows[0] for rows in self.groups.rows]]
+        before: Ints = np.cumsum(self.sampled) - self.sampled
+        starts: Ints = before[[rows[0] for rows in self.groups.rows]]
         return np.where(
             self.sampled, before - np.repeat(starts, [len(rows) for rows in self.groups.rows]), -1
         )
@@ -328,7 +328,7 @@ class Samples:
         """The coding of one group's levels, and where its columns and the outcomes stand in the cells."""
         coding = self.coding
         if coding.levels:
-            seen = means[:, 1 + len(self.layout.numeric) :].any(axis=0)
+            seen = means[:, 1 + len(self.layout.numeric) :].sum(axis=0) > 0
             if not seen.all():
                 coding = self._learn(
                     [level for level, has in zip(self.cells.levels, seen, strict=True) if has]

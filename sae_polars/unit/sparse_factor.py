@@ -70,7 +70,7 @@ class Pattern:
         )
         stored = np.repeat(np.arange(head), np.diff(self.starts)) * size + self.rows
         dense = len(self.rows) + (column - head) * (size - head) + row - head
-        return np.where(column < head, np.searchsorted(stored, column * size + row), dense)
+        return np.asarray(np.where(column < head, np.searchsorted(stored, column * size + row), dense))
 
     def factor(self, values: Floats) -> "Factor":
         """Overwrites the flat `values`. The log-determinant is NaN unless they are positive definite."""
@@ -99,7 +99,7 @@ class Factor:
         kernel.forward(pattern.starts, pattern.rows, self.head, work)
         work[pattern.head :] = scipy.linalg.lapack.dpotrs(self.tail, work[pattern.head :], lower=True)[0]
         kernel.backward(pattern.starts, pattern.rows, self.head, work)
-        return work[pattern.place]
+        return np.asarray(work[pattern.place])
 
     def selected_inverse(self) -> Floats:
         """The inverse's entries on the pattern, as a flat array."""

@@ -31,7 +31,7 @@ def fit_weighted(weighted: Moments, size: Floats, ratio: float) -> Weighted:
     """Solve Σ w (z - γz̄)(y - z'β) = 0, for the `effective_size` and the ratio σ²ᵥ/σ²ₑ."""
     rest = 1 / (1 + ratio * size)
     cross = weighted.within + (weighted.means * (weighted.total * rest)) @ weighted.means.T
-    bread = np.linalg.inv(cross[:-1, :-1])
+    bread = np.asarray(np.linalg.inv(cross[:-1, :-1]), np.float64)
     beta = bread @ cross[:-1, -1]
     return Weighted(beta, ratio * size * rest, weighted.means[-1] - beta @ weighted.means[:-1], bread)
 

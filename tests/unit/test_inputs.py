@@ -1,5 +1,6 @@
 """Hard inputs, and the equality of results however the rows are cut up."""
 
+import pickle
 from concurrent.futures import ThreadPoolExecutor
 from itertools import pairwise
 
@@ -21,6 +22,13 @@ MODELS = {
     "joint": (sae.nested_error, ["y", "y2"], {}),
     "slopes": (sae.linear_mixed, "y", {"random": [sae.RandomEffect("area", slopes="x1"), "trade"]}),
 }
+
+
+class Pickling(ThreadPoolExecutor):
+    """Sends each task through pickle, as a cluster would."""
+
+    def submit(self, task):
+        return super().submit(pickle.loads(pickle.dumps(task)))
 
 
 def run(name, frame=SAMPLE, **changes):
@@ -69,9 +77,18 @@ def test_files_and_bootstrap_on_an_executor(name, tmp_path):
     for index, part in enumerate(SAMPLE.sort("x2").iter_slices(60)):
         part.write_parquet(tmp_path / f"{index}.parquet")
     options = {"mse": "bootstrap", "replicates": 30 if name == "one_fold" else 3, "seed": 2}
-    with ThreadPoolExecutor(2) as executor:
+    with Pickling(2) as executor:
         got = run(name, pl.scan_parquet(tmp_path / "*.parquet"), executor=executor, **options).collect()
     assert_frame_equal(got, run(name, **options), rel_tol=1e-7)
+
+
+def test_keys_named_like_the_columns_of_further_tables():
+    frame, population = SAMPLE.rename({"area": "g1", "cluster": "term"}), POPULATION.rename({"area": "g1"})
+    options = {"x": X, "domain": "g1", "population": population}
+    assert sae.fit.nested_error(frame, "y", **options).tables["mse_terms"].columns[:2] == ["g1_key", "g1"]
+    assert (
+        "term_key" in sae.fit.nested_error(frame, "y", **options, subdomain="term").tables["effects"].columns
+    )
 
 
 def test_the_frame_is_read_once():

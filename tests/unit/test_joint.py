@@ -60,6 +60,14 @@ def test_a_linear_change_of_outcomes_carries_over():
     assert np.isnan(fit._parts[0].model.residuals().effect).nonzero()[0].tolist() == [4, 5]
 
 
+def test_effects_that_dwarf_the_unit_errors():
+    shift = 1e3 * pl.col("area").cast(pl.Float64).sin()
+    result = sae.nested_error(SAMPLE.with_columns(pl.col("y", "y2") + shift), ["y", "y2"], **MODEL)
+    gap = sae.nested_error(SAMPLE, pl.col("y2") - pl.col("y"), **MODEL)
+    difference = np.diff(result["estimate"].to_numpy().reshape(-1, 2))[:, 0]
+    assert (np.abs(difference - gap["estimate"]) < gap["se"]).all()
+
+
 def test_a_list_of_one_outcome_is_long():
     listed = sae.nested_error(SAMPLE, ["y"], **MODEL)
     assert listed["variable"].unique().to_list() == ["y"]

@@ -101,6 +101,20 @@ def test_one_intercept_is_the_nested_error_model():
     assert_allclose(general.tables["effects"]["se"], plain.tables["effects"]["se"])
 
 
+@pytest.mark.filterwarnings("ignore::sae_polars.BoundaryWarning")
+@pytest.mark.parametrize("seed", range(6))
+def test_the_highest_of_several_peaks_is_found(seed):
+    rng = np.random.default_rng(seed)
+    area = np.repeat(np.arange(10), rng.integers(2, 6, 10))
+    level, own = 4 * rng.normal(size=10)[area], 0.5 * rng.normal(size=len(area))
+    frame = pl.DataFrame(
+        {"area": area, "x": level + own, "y": level - 1.5 * own + 0.4 * rng.normal(size=len(area))}
+    )
+    options = {"x": "x", "domain": "area", "population": frame.group_by("area").mean(), "method": "ml"}
+    general = sae.fit.linear_mixed(frame, "y", random="area", **options)
+    assert general.log_likelihood == pytest.approx(sae.fit.nested_error(frame, "y", **options).log_likelihood)
+
+
 def test_an_effect_that_the_population_lacks_is_noted():
     result = sae.linear_mixed(SAMPLE, "y", **{**GENERAL, "population": POPULATION})
     assert result["note"].str.contains("'trade' are taken to average zero").all()

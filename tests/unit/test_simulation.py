@@ -27,7 +27,7 @@ def test_one_fold(scenario, mse):
 
 @pytest.mark.parametrize("scenario", ["two_fold", "joint", "crossed_slopes"])
 def test_other_models(scenario):
-    bias, coverage = study(scenario, 60)
+    bias, coverage = study(scenario, 100)
     assert abs(bias) < 0.1
     assert 0.93 <= coverage <= 0.97
 
