@@ -107,7 +107,7 @@ class Factor:
         kernels.sparse_cholesky.selected_inverse(
             pattern.starts, pattern.rows, self.head, inverse, self._inverse_tail
         )
-        return np.concatenate([inverse, self._inverse_tail.ravel()])
+        return np.append(inverse, self._inverse_tail)
 
     def quadratic_forms(self, rows: Any) -> Floats:
         """k'A⁻¹k for each row k of a SciPy CSR matrix."""
