@@ -2,8 +2,8 @@
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Executor, ThreadPoolExecutor
-from contextlib import ExitStack, closing
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
 from typing import Protocol, TypeVar
@@ -12,7 +12,7 @@ import numpy as np
 import polars as pl
 
 from sae_polars.core.partitions import map_partitions
-from sae_polars.core.replicates import _in_order, _progress, threads
+from sae_polars.core.replicates import _progress, threads
 from sae_polars.core.types import Floats, Frame, Ints
 from sae_polars.unit.poverty.census import Layout, Linear, Units
 
@@ -137,16 +137,20 @@ def _add(summand: Summand, number: int, units: Units, first: int, last: int) -> 
 
 def stream_tasks(tasks: Iterable[tuple[int, Callable[[], T]]], *, label: str, total: int) -> Iterator[T]:
     """As `run_tasks` on threads, for (size, task) pairs that are made only as threads fall free."""
-    sizes: deque[int] = deque()
-
-    def noted() -> Iterator[Callable[[], T]]:
-        for size, task in tasks:
-            sizes.append(size)
-            yield task
-
+    pending: deque[tuple[int, Future[T]]] = deque()
     with ExitStack() as stack:
-        advance = _progress(stack, label, total)
-        pool = stack.enter_context(ThreadPoolExecutor(threads(), "sae"))
-        for result in stack.enter_context(closing(_in_order(pool, noted(), 4 * threads()))):
-            advance(sizes.popleft())
-            yield result
+        advance, pool = _progress(stack, label, total), ThreadPoolExecutor(threads(), "sae")
+        stack.callback(pool.shutdown, cancel_futures=True)
+
+        def oldest() -> T:
+            size, future = pending.popleft()
+            result = future.result()
+            advance(size)
+            return result
+
+        for size, task in tasks:
+            pending.append((size, pool.submit(task)))
+            if len(pending) >= 4 * threads():
+                yield oldest()
+        while pending:
+            yield oldest()
