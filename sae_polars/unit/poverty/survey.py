@@ -85,7 +85,7 @@ class Survey:
                 f"Outcome {self.y.name!r} is null or NaN in {counted(lost.height, 'row')} ({', '.join(keys)} "
                 f"{rules.key_listing(lost.unique(maintain_order=True))}). They are left out of its fit."
             )
-        return groups, groups.split(table)
+        return groups, [table.slice(rows[0], len(rows)) for rows in groups.rows]
 
     def units(self, table: pl.DataFrame) -> SampledUnits:
         """The arrays of one of the tables that `read` gave."""
@@ -126,5 +126,7 @@ def run_starts(table: pl.DataFrame, keys: tuple[str, ...]) -> Ints:
 
 
 def keys_at(table: pl.DataFrame, keys: tuple[str, ...], rows: Ints) -> pl.DataFrame:
-    """Some rows of the key columns, without the cost of a query."""
-    return pl.DataFrame([table.get_column(key)[rows] for key in keys])
+    """Some rows of the key columns, in rising order, without the cost of a query."""
+    columns = [table.get_column(key) for key in keys]
+    found = columns[0].to_frame().hstack(columns[1:])
+    return found if len(rows) == table.height else found[rows]
