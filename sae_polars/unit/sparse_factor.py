@@ -112,7 +112,7 @@ class Factor:
     def quadratic_forms(self, rows: Any) -> Floats:
         """k'A⁻¹k for each row k of a SciPy CSR matrix."""
         pattern = self.pattern
-        return kernels.sparse_cholesky.quadratic_forms(
+        found: Floats = kernels.sparse_cholesky.quadratic_forms(
             pattern.starts,
             pattern.rows,
             self.head,
@@ -121,6 +121,7 @@ class Factor:
             pattern.place[rows.indices],
             rows.data,
         )
+        return found
 
     @cached_property
     def _inverse_tail(self) -> Floats:
