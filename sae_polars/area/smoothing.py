@@ -6,8 +6,9 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 import polars as pl
+import scipy
 
-from sae_polars.area.variance_functions import expit, fit_function, fit_rates
+from sae_polars.area.variance_functions import fit_function, fit_rates
 from sae_polars.core.area_table import AreaEstimates, AreaModel, Areas, AreaTable
 from sae_polars.core.arguments import choice, schema_of, whole_number
 from sae_polars.core.errors import DataError, counted, warn
@@ -62,7 +63,8 @@ def smooth_variance(
         "log_linear": log E(variance) is linear in log n, the log of the mean cluster size, and `x`. The
         fit is corrected for the bias of a regression on logs: variances average their fitted values.
         "design_effect", for proportions: deff · p(1 - p)/n, with a pooled design effect, and p(1 - p) as
-        expected from `x` and log n.
+        expected from `x` and log n. Follow it with
+        `fay_herriot(transform="arcsine", n="n_effective", size="N")`.
     keep_from
         Areas with at least this many clusters keep their own variance if it is positive.
     over, level
@@ -140,6 +142,12 @@ class _Sampled:
         """The areas whose estimate is 0 or 1."""
         return np.asarray(np.minimum(np.abs(self.y), np.abs(self.y - 1)) < 1e-12)
 
+    @property
+    def at_an_end(self) -> Mask:
+        """The areas with the least or the greatest estimate: unanimous ones, in whatever units."""
+        low, high = self.y.min(initial=np.inf), self.y.max(initial=-np.inf)
+        return np.asarray(np.minimum(self.y - low, high - self.y) <= 1e-12 * (high - low))
+
     def observations(self, method: Method) -> tuple[Floats, Floats]:
         """What the function is fitted to, and the weights, which are zero where an area tells nothing."""
         weight = np.maximum(self.clusters - 1, 0.0)
@@ -149,7 +157,7 @@ class _Sampled:
             return np.where(used, self.variance / simple, 0.0), weight * used
         # The zero of a unanimous sample is a fair draw of the variance estimator. Leaving those out would
         # keep only the draws that came out high.
-        used = self.usable | (self.unanimous & ~np.isnan(self.variance))
+        used = self.usable | (self.at_an_end & ~np.isnan(self.variance))
         return np.where(self.usable, self.variance, 0.0), weight * used
 
     def widen(self, values: Floats) -> Floats:
@@ -191,10 +199,8 @@ class VarianceFunction(AreaModel):
         else:
             own = sampled.observations(self.method)[0]
             kept &= own > 0
-            rate, deff = (
-                expit(self.rate[:-1] @ z + self.rate[-1] * sampled.sizes[0]),
-                np.where(kept, own, fitted),
-            )
+            rate = scipy.special.expit(self.rate[:-1] @ z + self.rate[-1] * sampled.sizes[0])
+            deff = np.where(kept, own, fitted)
             within = rate * (1 - rate) * (1 - self.between)
             mse = sampled.widen(np.where(kept, sampled.variance, deff * within / sampled.n))
             margin = normal_quantile(areas.layout.level) * np.sqrt(mse)
@@ -262,10 +268,10 @@ def _solve(areas: Areas, method: Method, keep_from: int | None) -> tuple[AreaEst
     used = weight > 0
     columns = np.vstack([z if variances else np.ones(len(weight)), sampled.sizes]).compress(used, axis=1)
     values, covariance, dispersion, steps = fit_function(columns, observed[used], weight[used], variances)
-    if variances and values[-2] > 0 and not informative[used].all() and sampled.y.max() <= 1:
+    if variances and values[-2] > 0 and not informative[used].all():
         warn(
-            "The fitted variance grows with the sample size, because many small areas have a rate of 0 or 1. "
-            "Their variances are likely too low: use method='design_effect'."
+            "The fitted variance grows with the sample size, because many small areas have a variance of "
+            "zero. Theirs are likely too low. For a proportion use method='design_effect'."
         )
     rate, between, parameters = None, 0.0, {"dispersion": dispersion}
     if not variances:

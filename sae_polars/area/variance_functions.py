@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
+import scipy
 
 from sae_polars.core.errors import ConvergenceError
 from sae_polars.core.types import Floats
@@ -79,7 +80,7 @@ def fit_rates(columns: Floats, rate: Floats, size: Floats) -> tuple[Floats, floa
     for _ in range(3):
         worth = size / (1 + spare * between)
         values[:fitted] = _fit_rate(columns[:fitted], rate, worth)
-        expected = expit(values @ columns)
+        expected = scipy.special.expit(values @ columns)
         # E p̂(1 - p̂) = (1 - 1/size)(1 - ρ) m(1 - m)
         weight = worth * (spare > 0)
         found, most = weight @ (rate * (1 - rate)), weight @ (spare / size * expected * (1 - expected))
@@ -93,7 +94,7 @@ def _fit_rate(columns: Floats, rate: Floats, size: Floats) -> Floats:
     share = (rate * size + imagined / 2) / (size + imagined)
 
     def loss(linear: Floats) -> tuple[Floats, Floats, Floats]:
-        fitted = expit(linear)
+        fitted = scipy.special.expit(linear)
         return np.logaddexp(0, linear) - share * linear, fitted - share, fitted * (1 - fitted)
 
     return _minimise(columns, size + imagined, loss)[0]
@@ -126,7 +127,3 @@ def _minimise(
         "The variance function has no finite fit, as happens when nearly all small areas have a variance of "
         "zero. For a proportion use method='design_effect'; otherwise use fewer covariates."
     )
-
-
-def expit(linear: Floats) -> Floats:
-    return np.asarray(np.exp(-np.logaddexp(0, -linear)))

@@ -22,7 +22,7 @@ from sae_polars.core.terms import Term, term, terms
 from sae_polars.core.types import Column, Columns, Frame, Names
 from sae_polars.core.verb import Plan
 from sae_polars.indirect.assisted_model import Assisted, Estimator, Fitted
-from sae_polars.indirect.domains import Domains, Known
+from sae_polars.indirect.domains import ROWS_TO_JUDGE, Domains, Known
 from sae_polars.indirect.estimators import Classes
 from sae_polars.indirect.evidence import gather_evidence
 from sae_polars.indirect.regression import Regression, Source, fit_blocks
@@ -30,7 +30,6 @@ from sae_polars.survey.codes import numbered, representatives, summed
 from sae_polars.survey.design import Design
 from sae_polars.survey.sampling import Sampling
 
-_ROWS_TO_JUDGE = 20
 _VARIABLE, _OUTCOME = "variable", SCRATCH + "outcome"
 
 
@@ -153,7 +152,7 @@ def _check_weights(domains: Domains, groups: Groups) -> None:
     rows, weight, size = (
         summed(domains.group, values, len(groups)) for values in (domains.rows, domains.weight, domains.size)
     )
-    off = np.flatnonzero((rows >= _ROWS_TO_JUDGE) & ((weight < size / 2) | (weight > 2 * size)))
+    off = np.flatnonzero((rows >= ROWS_TO_JUDGE) & ((weight < size / 2) | (weight > 2 * size)))
     if len(off):
         where = f" (for {listing(groups.over)} {rules.key_listing(groups.keys[off])})" if groups.over else ""
         warn(

@@ -29,7 +29,7 @@ def composite(
     poststrata: Names | None = None,
     within: Names | None = None,
     method: Weighting = "common",
-    delta: float = 1.0,
+    delta: float | None = None,
     direct: Direct | None = None,
     mse: Mse = "marker",
     classes: Names | None = None,
@@ -64,7 +64,7 @@ def composite(
         domain alone, which is unstable. "sample_size": N̂/(δN) up to 1, where N̂ is the sum of the domain's
         weights. "squared": the square of that, the form of Särndal and Hidiroglou.
     delta
-        The δ of "sample_size" and "squared". A larger one leans more on the synthetic estimate.
+        The δ of "sample_size" and "squared"; 1 by default. A larger one leans more on the synthetic estimate.
     direct
         D as a mean. "hajek": Σ w·y / N̂. "horvitz_thompson": Σ w·y / N. "greg": S + Σ w·e / N, with e the
         residuals. "greg_hajek": S + Σ w·e / N̂. The default is "hajek", but "greg_hajek" for "squared".
@@ -86,9 +86,9 @@ def composite(
     `direct_mse`, `synthetic` and `gamma`.
     """
     choice("method", method, Weighting)
-    delta = number("delta", delta, 0)
     if method in ("common", "optimal"):
-        unused(f"with method={method!r}", delta=None if delta == 1 else delta)
+        unused(f"with method={method!r}", delta=delta)
+    delta = 1.0 if delta is None else number("delta", delta, 0)
     if method != "common" and mse in ("unbiased", "simplified", "none"):
         unused(f"with method={method!r} and mse={mse!r}", classes=classes)
     if direct is None:

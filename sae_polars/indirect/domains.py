@@ -15,10 +15,11 @@ from sae_polars.core.population import Population
 from sae_polars.core.terms import Term, floats, term
 from sae_polars.core.types import Column, Floats, Frame, Ints, Mask, Names
 from sae_polars.indirect.evidence import Direct, Evidence, Pools
-from sae_polars.indirect.regression import Regression
+from sae_polars.indirect.regression import Regression, numeric_columns
 from sae_polars.survey.codes import numbered, representatives, summed
 
 _NAME = "population"
+ROWS_TO_JUDGE = 20
 _NUMBERS_AT_ONCE = 5_000_000
 # A standard error below this share of its estimate is a zero that did not cancel exactly.
 _ROUNDING = 1e-14
@@ -128,6 +129,8 @@ class Known:
         known = _estimable(pools, pool, stratum, z, model.by_domain)
         if not known.all() and not model.by_domain and not quiet:
             self._report(table.filter(~known), len(np.unique(domain[~known])))
+        if not quiet:
+            _warn_of_other_units(pools, pool[known], stratum[known], z[known], sizes[known])
         share = sizes / size[domain]
         synthetic = summed(domain, share * np.einsum("ij,ij->i", z, pools.beta[pool, stratum]), count)
         synthetic[domain[~known]] = np.nan
@@ -140,6 +143,12 @@ class Known:
         gradient, pool = gradient.reshape(count, -1), pool[first]
 
         rows = own(sampled.rows)
+        if not quiet and (rows > size + 0.5).any():
+            short = keys.filter(rows > size + 0.5)
+            warn(
+                f"In population, {self.size.name!r} is below the number of sampled rows in "
+                f"{counted(short.height, 'domain')}: {rules.key_listing(short)}. Check the sizes."
+            )
         divisor = np.where(rows > 0, own(sampled.weight) if direct.endswith("hajek") else size, np.nan)
         mean = own(sampled.total) / divisor + (synthetic if direct.startswith("greg") else 0.0)
         covariance = np.full(count, np.nan)
@@ -204,6 +213,18 @@ class Known:
 def snapped(variance: Floats, estimate: Floats) -> Floats:
     """The variance, with exactly zero in place of rounding error."""
     return np.where(variance <= (_ROUNDING * estimate) ** 2, 0.0, variance)
+
+
+def _warn_of_other_units(pools: Pools, pool: Ints, stratum: Ints, z: Floats, sizes: Floats) -> None:
+    """By Chebyshev's inequality, at most 4% of a population lies in domains 5 standard deviations out."""
+    for j in numeric_columns(pools.coding):
+        spread = pools.spread[pool, stratum, j]
+        judged = (pools.rows[pool, stratum] >= ROWS_TO_JUDGE) & (spread > 0)
+        if sizes @ (judged & (np.abs(z[:, j]) > 5 * spread)) > sizes @ judged / 2:
+            warn(
+                f"For most of population, {pools.coding.names[j]!r} lies far outside its range in the "
+                "sample. It must hold each domain's mean, not its total, in the sample's units."
+            )
 
 
 def _matched(keys: pl.DataFrame, known: pl.DataFrame, length: int, quiet: bool) -> Ints:

@@ -165,7 +165,7 @@ def synthetic_estimates(domains: Domains, variance: Floats, classes: Classes, fo
     if form == "average":
         own = np.where(bias2 < 0, own, classes.of_domains(classes.variance, domains))
     asked = known & (form != "none")
-    mse = np.where(asked, own + np.maximum(bias2, 0.0), np.nan)
+    mse = np.where(asked, snapped(own + np.maximum(bias2, 0.0), domains.synthetic), np.nan)
     notes = {
         UNSAMPLED: known & (domains.rows == 0),
         NO_REGRESSION: ~known,
@@ -205,7 +205,7 @@ def composite_estimates(
     mse = np.maximum(mse + part(2 * gamma * (1 - gamma), covariance), 0.0)
     estimate = part(gamma, domains.direct) + part(1 - gamma, domains.synthetic)
     asked = ~np.isnan(estimate) & (form != "none")
-    mse = np.where(asked, mse, np.nan)
+    mse = np.where(asked, snapped(mse, estimate), np.nan)
     notes = {text: rows & (gamma != 1) for text, rows in synthetic.notes.items()}
     notes |= {
         NO_WEIGHT: known & np.isnan(gamma),

@@ -69,6 +69,7 @@ class Pools:
     rank: Ints
     rows: Floats
     totals: Floats
+    spread: Floats
     fragile: Mask
     clusters: Floats
     covariance: Floats | None
@@ -124,7 +125,8 @@ def gather_evidence(
         "total": total + pivot[cells.group[first]] * weight,
         "variance": own.variance()[:, 0],
     }
-    by_block = {name: getattr(blocks, name) for name in ("centre", "beta", "blind", "rank", "rows", "totals")}
+    names = ("centre", "beta", "blind", "rank", "rows", "totals", "spread")
+    by_block = {name: getattr(blocks, name) for name in names}
     by_block["fragile"], by_block["clusters"] = _support(totals, cells, blocks)
     by_block = {name: item.reshape(*cells.shape, *item.shape[1:]) for name, item in by_block.items()}
 

@@ -9,10 +9,11 @@ import polars as pl
 from numpy.typing import NDArray
 
 from sae_polars import kernels
-from sae_polars.core.errors import ConvergenceError, DataError, counted, listing
+from sae_polars.core.errors import ConvergenceError, DataError, counted, listing, warn
 from sae_polars.core.keys import match_keys
 from sae_polars.core.rules import key_listing
 from sae_polars.core.types import Floats, Ints, Mask
+from sae_polars.survey.calibration.newton import CONSISTENT
 
 MOST_SWEEPS = 20_000
 _PRECISION = 1e-11
@@ -101,7 +102,7 @@ class Table:
             kernels.spree.link(live, self.codes[one], self.codes[other], found[one, other])
         return found
 
-    def fit(self, targets: Floats, start: Floats, tolerance: float) -> tuple[Floats, int]:
+    def fit(self, targets: Floats, start: Floats) -> tuple[Floats, int]:
         """The factors that meet the margins, and the sweeps that it took. One margin takes one."""
         factors, gaps, earlier = start.copy(), np.empty(len(targets)), np.inf
         for sweeps in range(1, MOST_SWEEPS + 1):
@@ -114,12 +115,12 @@ class Table:
                 if gap > 0.995 * earlier:
                     break
                 earlier = gap
-        if gap <= tolerance:
+        if gap <= CONSISTENT:
             return factors, sweeps
         misses = []
         for margin in range(len(self.codes)):
             off = np.nan_to_num(np.abs(gaps[self.cells.span(margin)]), nan=np.inf)
-            worst = np.argsort(-off, kind="stable")[: np.count_nonzero(off > tolerance)]
+            worst = np.argsort(-off, kind="stable")[: np.count_nonzero(off > CONSISTENT)]
             if len(worst):
                 misses.append(f"by up to {100 * off.max():.2g}% in {self.cells.named(margin, worst)}")
         raise ConvergenceError(
@@ -131,37 +132,40 @@ class Table:
 
 @dataclass(frozen=True, eq=False)
 class Agreement:
-    """What the margins must agree on (see `Table.blocks`). Where they differ, the first in `order` holds."""
+    """What the margins must agree on (see `Table.blocks`). Those that are `estimated` give way to exact ones,
+    and otherwise the later to the earlier."""
 
     cells: MarginCells
     blocks: dict[tuple[int, int], Ints]
-    order: tuple[int, ...]
+    estimated: tuple[bool, ...]
 
-    def require(self, targets: Floats, tolerance: float) -> None:
-        """Name the first conflict between two margins."""
+    def require(self, targets: Floats) -> None:
+        """Name the first conflict of each two margins: an error if both are exact, else a warning."""
         for (one, other), block in self.blocks.items():
             left, right = self._totals(targets, block, one), self._totals(targets, block, other)
-            differing = np.flatnonzero(np.abs(left - right) > tolerance * np.maximum(left, right))
-            if len(differing):
-                first = differing[0]
-                parts = [
-                    self.cells.named(item, block[self.cells.span(item)] == first) for item in (one, other)
-                ]
-                more = f" {counted(len(differing), 'part')} of the table differ." * (len(differing) > 1)
-                raise DataError(
-                    f"The margins conflict: {parts[0]} and {parts[1]} cover the same counts, but add up to "
-                    f"{left[first]:,.10g} and {right[first]:,.10g}.{more} Scale one margin to the other, or "
-                    "raise tolerance= if the difference is rounding."
-                )
+            differing = np.flatnonzero(np.abs(left - right) > CONSISTENT * np.maximum(left, right))
+            if not len(differing):
+                continue
+            first = differing[0]
+            parts = [self.cells.named(item, block[self.cells.span(item)] == first) for item in (one, other)]
+            more = f" {counted(len(differing), 'part')} of the table differ." * (len(differing) > 1)
+            conflict = (
+                f"The margins conflict: {parts[0]} and {parts[1]} cover the same counts, but add up to "
+                f"{left[first]:,.10g} and {right[first]:,.10g}.{more}"
+            )
+            if not (self.estimated[one] or self.estimated[other]):
+                raise DataError(f"{conflict} Correct them, or scale one margin to the other.")
+            scaled = self.cells.names[other if self.estimated[other] else one]
+            warn(f"{conflict} The estimated totals of {scaled} were scaled to agree.")
 
     def reconcile(self, targets: Floats) -> Floats:
         """The targets, with each margin scaled to agree with those before it."""
-        targets = targets.copy()
-        for rank, margin in enumerate(self.order[1:], 1):
+        targets, order = targets.copy(), sorted(range(len(self.estimated)), key=self.estimated.__getitem__)
+        for rank, margin in enumerate(order[1:], 1):
             span = self.cells.span(margin)
             for _ in range(1 if rank == 1 else 10 * _PATIENCE):
                 change = 0.0
-                for earlier in self.order[:rank]:
+                for earlier in order[:rank]:
                     block = self.blocks[min(earlier, margin), max(earlier, margin)]
                     want, have = self._totals(targets, block, earlier), self._totals(targets, block, margin)
                     ratio = np.divide(want, have, out=np.ones(len(have)), where=have > 0)

@@ -119,7 +119,8 @@ class Blocks:
     """Each block's regression on z = x - `centre`. The first axis of the arrays counts the blocks.
 
     `inverse` is a generalised inverse of the cross-products. z'β can be estimated if `blind` z is zero.
-    `totals` is Σ w z. `by_cell` holds plain sums, one a cell.
+    `totals` is Σ w z, and `spread` the root mean square of z (for a ratio, the mean).
+    `by_cell` holds plain sums, one a cell.
     """
 
     coding: Coding
@@ -130,6 +131,7 @@ class Blocks:
     rank: Ints
     rows: Floats
     totals: Floats
+    spread: Floats
     by_cell: Mapping[str, Floats]
 
 
@@ -168,7 +170,7 @@ def fit_blocks(
             raise DataError(REREAD)
         moments = sums.moments(coding, cells, moments.centre)
     by_cell = {name: summed(sums.cell, sums[name], keys.height) for name in _PLAIN}
-    blocks = moments.solve(coding, summed(cells.block, by_cell["rows"], count), by_cell)
+    blocks = moments.solve(coding, summed(cells.block, by_cell["rows"], count), by_cell, regression.ratio)
     block_group = np.repeat(group[representatives(pool)], cells.shape[1])
 
     def check(index: int) -> None:
@@ -317,7 +319,7 @@ class _Moments:
     weight: Floats
     cancelled: bool
 
-    def solve(self, coding: Coding, rows: Floats, by_cell: Mapping[str, Floats]) -> Blocks:
+    def solve(self, coding: Coding, rows: Floats, by_cell: Mapping[str, Floats], ratio: bool) -> Blocks:
         mean = self.cross / self.weight[:, None, None]
         spread = np.sqrt(np.einsum("bjj->bj", mean))
         # A covariate that is constant in a block is measured against a small share of its own size.
@@ -328,7 +330,8 @@ class _Moments:
         inverse = (vectors * reciprocal[:, None, :]) @ vectors.transpose(0, 2, 1)
         blind = (vectors * ~kept[:, None, :]).transpose(0, 2, 1)
         beta = np.einsum("bij,bj->bi", inverse, self.right)
-        return Blocks(coding, self.centre, beta, inverse, blind, kept.sum(axis=1), rows, self.totals, by_cell)
+        rank, spread = kept.sum(axis=1), spread**2 if ratio else spread
+        return Blocks(coding, self.centre, beta, inverse, blind, rank, rows, self.totals, spread, by_cell)
 
     def require_sound(self, coding: Coding, own: Coding, blocks: Ints, rows: Floats) -> None:
         """Refuse covariates that are collinear in these blocks taken together, under their `own` coding."""

@@ -267,3 +267,16 @@ def test_variance_is_unbiased_in_repeated_samples(coefficients):
         pl.col("mse").mean() / (pl.col("estimate") - pl.col("truth")).pow(2).mean()
     )
     assert ratios["mse"].mean() == pytest.approx(1, abs=0.1)
+
+
+@pytest.mark.parametrize(
+    ("change", "options", "message"),
+    [
+        (pl.col("meals") * pl.col("N"), {"x": X}, "'meals' lies far outside"),
+        (pl.col("tested") * 100, {"ratio": "tested"}, "'tested' lies far outside"),
+        (pl.col("N").replace(1440, 2), {}, "below the number of sampled rows in 1 domain: 'Los Angeles'"),
+    ],
+)
+def test_a_population_at_odds_with_the_sample_is_named(change, options, message):
+    with pytest.warns(sae.SaeWarning, match=message):
+        sae.greg(SAMPLE, "score", **{**CALL, "population": COUNTIES.with_columns(change)}, **options)

@@ -154,3 +154,10 @@ def test_a_function_without_a_finite_fit_is_refused():
     with pytest.raises(sae.ConvergenceError, match="design_effect"):
         sae.smooth_variance(frame)
     assert sae.smooth_variance(frame, method="design_effect")["mse"].min() > 0
+
+
+def test_percentages_and_complements_are_smoothed_like_fractions():
+    frame = rates(200)
+    percent = frame.with_columns(estimate=100 - 100 * pl.col("estimate"), mse=1e4 * pl.col("mse"))
+    want = 1e4 * sae.smooth_variance(frame)["mse"].to_numpy()
+    assert sae.smooth_variance(percent)["mse"].to_numpy() == pytest.approx(want)

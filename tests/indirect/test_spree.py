@@ -66,7 +66,7 @@ def test_replicate_columns_equal_refitting_by_hand():
     rng = np.random.default_rng(2)
     totals = totals.with_columns((pl.col("count") * rng.uniform(0.9, 1.1, 3)).alias(name) for name in "abc")
     fit = sae.fit.spree(
-        old, margins=[totals, sizes], replicates=list("abc"), replicate_scale=np.array([0.5, 0.5, 2])
+        old, margins=[totals, sizes], replicate_totals=list("abc"), replicate_scale=np.array([0.5, 0.5, 2])
     )
     deviations = []
     for name in "abc":
@@ -131,8 +131,24 @@ def test_conflicts_are_named_before_iterating():
             sae.spree(old, margins=margins)
     with pytest.raises(sae.DataError, match="standard error above"):
         sae.spree(old, margins=status.with_columns(v=1e12), variance="v")
-    rounded = sae.spree(old, margins=[areas, status.with_columns(pl.col("count").round())], tolerance=1e-3)
-    assert rounded["estimate"].sum() == pytest.approx(areas["count"].sum())
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_an_estimated_margin_gives_way_to_an_exact_one_with_a_warning(order):
+    old, new = old_and_new()
+    areas, status = margin(new, "area"), margin(new, "status").with_columns(v=9.0)
+    high = status.with_columns(pl.col("count") * 1.02)
+    with pytest.warns(sae.SaeWarning, match=rf"add up to.*margins\[{max(order, 0)}\] were scaled"):
+        found = sae.spree(old, margins=[areas, high][::order], variance="v", replicates=2)
+    want = sae.spree(old, margins=[areas, status.drop("v")])
+    assert found["estimate"].to_numpy() == pytest.approx(want["estimate"].to_numpy())
+
+
+def test_an_expression_of_the_count_finds_its_totals():
+    old, new = old_and_new()
+    filled, totals = pl.col("count") + 0.5, margin(new, "sex")
+    want = sae.spree(old.with_columns(filled), margins=totals)["estimate"]
+    assert sae.spree(old, filled, margins=totals)["estimate"].equals(want)
 
 
 def test_margins_that_structural_zeros_put_out_of_reach():
@@ -148,6 +164,10 @@ def test_margins_that_structural_zeros_put_out_of_reach():
         {"seed": 1},
         {"variance": "absent"},
         {"replicates": ["a", "b"]},
+        {"replicate_totals": ["a", "b"]},
+        {"replicate_totals": "ab", "replicate_scale": 1},
+        {"replicate_totals": ["a", "b"], "replicate_scale": [1, "x"]},
+        {"replicate_totals": ["a", "b"], "replicate_scale": 1, "replicates": 2},
         {"margins": pl.DataFrame({"sexe": [0], "count": [1]})},
     ],
 )

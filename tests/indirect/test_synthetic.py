@@ -133,10 +133,10 @@ def test_every_form_of_composite(direct):
     reach = np.array([W @ inside(county) for county in COUNTIES["county"]]) / SIZE
     used, gap = ~np.isnan(spread), (s - d) ** 2
     weights = {
-        ("common", 1): np.full(len(s), max(1 - spread[used].sum() / gap[used].sum(), 0)),
-        ("optimal", 1): np.maximum(1 - spread / gap, 0),
+        ("common", None): np.full(len(s), max(1 - spread[used].sum() / gap[used].sum(), 0)),
+        ("optimal", None): np.maximum(1 - spread / gap, 0),
         ("sample_size", 1.5): np.minimum(reach / 1.5, 1),
-        ("squared", 1): np.minimum(reach, 1) ** 2,
+        ("squared", None): np.minimum(reach, 1) ** 2,
     }
     marker = own + max(np.nanmean(gap - difference), 0)
     for (method, delta), gamma in weights.items():
@@ -215,3 +215,16 @@ def test_repeated_samples_show_the_unbiased_mse_and_the_gain_of_the_composite():
     mixed = mixed.join(COUNTIES, on="county").filter(pl.col("n") > 0)
     others = [mixed.with_columns(estimate=name).select(error).item() for name in ("direct", "synthetic")]
     assert mixed.select(error).item() < min(others)
+
+
+@pytest.mark.parametrize("method", ["common", "optimal"])
+def test_delta_is_refused_where_it_has_no_effect(method):
+    with pytest.raises(sae.ArgumentError, match="delta"):
+        sae.composite(SAMPLE, "score", method=method, delta=1, **CALL)
+
+
+@pytest.mark.filterwarnings("ignore::sae_polars.BoundaryWarning")
+def test_rounding_error_is_not_given_as_an_mse():
+    result = sae.synthetic(SAMPLE.with_columns(score=5.3), "score", x=X, **CALL)
+    assert result["mse"].max() == 0
+    assert result["note"].str.contains("no sign of certainty").all()
