@@ -43,7 +43,7 @@ def area_level(rows: pl.LazyFrame) -> pl.LazyFrame:
         weight="calibrated_weight",
         strata="stratum",
         cluster="psu",
-        calibrated_on=list(LEVELS),
+        calibrated_on=[(name,) for name in LEVELS],
         base_weight="w",
     )
     direct = sae.direct(sae.rake(rows, margins, weight="w"), "y", domain="county", design=design)
