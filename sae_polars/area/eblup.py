@@ -98,15 +98,15 @@ class Shrinkage:
         bias: float | Floats,
         synthetic: Floats,
     ) -> None:
-        self.data, self.between, self.variance, self.bias, self.synthetic = (
-            data,
-            between,
-            variance,
-            bias,
-            synthetic,
-        )
-        self.w = 1.0 / (between + data.psi)
-        self.gamma = between * self.w
+        self.data, self.synthetic = data, synthetic
+        self.between, self.variance, self.bias = between, variance, bias
+        total = between + data.psi
+        if total.all():
+            self.w = 1.0 / total
+            self.gamma = between * self.w
+        else:  # An exact area that the fit did not see, with σ² at zero.
+            self.w = 1.0 / np.where(total > 0, total, np.inf)
+            self.gamma = np.where(total > 0, between * self.w, 1.0)
         self.rest = 1.0 - self.gamma
         self.residual = data.y - self.synthetic
 

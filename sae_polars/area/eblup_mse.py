@@ -11,7 +11,7 @@ from sae_polars.area.eblup import AreaData, Method, Shrinkage
 from sae_polars.core.results import Notes
 from sae_polars.core.types import Floats
 
-UNCORRECTED = "the bias correction would make the MSE negative and was left out"
+UNCORRECTED = "the bias correction would leave too little of the MSE and was left out"
 NEGATIVE = "the conditional MSE estimate is not positive"
 NO_CONDITIONAL = "no conditional MSE without a sample"
 
@@ -25,20 +25,20 @@ class ErrorEstimate:
     reach: tuple[Floats, Floats] | None = None
 
 
-def corrected(plain: Floats, correction: Floats) -> ErrorEstimate:
-    """`plain` less a bias correction, wherever that leaves something."""
+def corrected(plain: Floats, correction: Floats, floor: float | Floats = 0.0) -> ErrorEstimate:
+    """`plain` less a bias correction, wherever that leaves more than the unavoidable error `floor`."""
     mse = plain - correction
-    overshot = (mse <= 0) & (correction > 0)
+    overshot = (mse <= floor) & (correction > 0)
     return ErrorEstimate(np.where(overshot, plain, mse), {UNCORRECTED: overshot})
 
 
 def second_order(found: Shrinkage, *, area_specific: bool = False) -> ErrorEstimate:
     """g1 + g2 + 2·g3 - bias·∂g1/∂σ² (4.15). The area-specific form (4.16) takes one g3 from the residual."""
-    g3 = found.g3
-    plain = found.g1 + found.g2 + g3 + (_realised_g3(found) if area_specific else g3) + found.departure
+    g2, g3 = found.g2, found.g3
+    plain = found.g1 + g2 + g3 + (_realised_g3(found) if area_specific else g3) + found.departure
     if not np.any(found.bias):
         return ErrorEstimate(plain)
-    return corrected(plain, found.bias * found.data.diagonal(found.rest**2))
+    return corrected(plain, found.bias * found.data.diagonal(found.rest**2), g2)
 
 
 def kass_steffey(found: Shrinkage) -> ErrorEstimate:
@@ -87,7 +87,7 @@ def one_step_jackknife(found: Shrinkage, method: Method) -> ErrorEstimate:
     gradient = np.vstack([spread, once]) * found.rest
     squares = np.einsum("ji,ji->i", moves @ moves.T @ gradient, gradient)
     g1_change = found.rest**2 * (change.sum() - w * (change**2).sum())
-    return corrected(found.g1 + (m - 1) / m * squares, (m - 1) / m * g1_change)
+    return corrected(found.g1 + (m - 1) / m * squares, (m - 1) / m * g1_change, found.g2)
 
 
 def _realised_g3(found: Shrinkage) -> Floats:

@@ -18,6 +18,7 @@ from sae_polars.core.types import Floats, Ints
 T = TypeVar("T")
 
 MOST_PIVOTS = 250_000_000
+TOO_FEW = "normal interval: too few replicates for a bootstrap interval at this level"
 _BATCH = 25
 
 
@@ -35,7 +36,7 @@ def jackknife(found: Shrinkage, estimator: Estimator, executor: Executor | None)
     tasks = [partial(_delete_each, found, estimator, part) for part in parts]
     sums = sum(run_tasks(tasks, label="jackknife", sizes=[len(part) for part in parts], executor=executor))
     squares, g1_change = np.asarray(sums) * (len(sampled) - 1) / len(sampled)
-    return corrected(found.g1 + squares, g1_change)
+    return corrected(found.g1 + squares, g1_change, found.g2)
 
 
 def bootstrap(
@@ -56,10 +57,13 @@ def bootstrap(
         squares += part
         pivots[:, done : done + len(batch)] = batch.T
         done += len(batch)
+    mse = found.g1 + squares / done
+    if (done + 1) * (1 - level) / 2 < 1 - 1e-9:
+        return ErrorEstimate(mse, {TOO_FEW: np.ones(len(order), bool)})
     pivots.sort(axis=1)
     spread = _spread(found)
     ends = [_order_statistic(pivots, tail) * spread for tail in ((1 - level) / 2, (1 + level) / 2)]
-    return ErrorEstimate(found.g1 + squares / done, reach=(ends[0], ends[1]))
+    return ErrorEstimate(mse, reach=(ends[0], ends[1]))
 
 
 def laird_louis(found: Shrinkage, estimator: Estimator, order: Ints, options: Resampling) -> ErrorEstimate:
@@ -72,7 +76,7 @@ def butar_lahiri(found: Shrinkage, estimator: Estimator, order: Ints, options: R
     """The correction of `laird_louis` that makes it unbiased to second order."""
     replicated, _, squares = _average(found, estimator, order, options, refit_beta=True)
     known = found.g1 + found.g2
-    return corrected(known + squares, replicated - known)
+    return corrected(known + squares, replicated - known, found.g2)
 
 
 def _delete_each(found: Shrinkage, estimator: Estimator, deleted: Ints) -> Floats:
@@ -110,7 +114,9 @@ def _simulate(
     effects = noise[:size] * np.sqrt(found.fit.sigma2)
     residuals = effects + noise[size:] * np.sqrt(np.where(data.sampled, data.psi, 0.0))
     observed = np.ascontiguousarray(found.synthetic + residuals)
-    best, truth = data.back(found.synthetic + found.gamma * residuals), data.back(found.synthetic + effects)
+    # Not `found.gamma`, which a robust fit bends to the residuals of the real data.
+    best = data.back(found.synthetic + (1 - found.rest) * residuals)
+    truth = data.back(found.synthetic + effects)
     return ((replace(data, y=observed[index]), best[index], truth[index]) for index in range(size))
 
 

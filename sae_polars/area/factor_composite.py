@@ -139,6 +139,8 @@ def _solve(
             "The variance about the factors is estimated at zero: the estimates are the smoothed values.",
             BoundaryWarning,
         )
+    if not fit.loadings[:, -1].any():
+        warn(f"The data support fewer than factors={factors}: the last has no loadings.", BoundaryWarning)
     model = FactorComposite(outcomes, degenerate, origin, spread, fit)
     parameters = {"sigma2_v": fit.sigma2 if fit.sigma2 > FLOOR else 0.0}
     return model.estimate(outcomes), Part(model, parameters, iterations=fit.iterations)

@@ -17,6 +17,7 @@ FLOOR = 1e-9
 """σ² stays above this, so that outcomes which add up to a constant leave no singular matrix."""
 
 _MOST_STEPS = 50_000
+_VANISHED = 1e-4  # A factor this small beside the noise is at zero.
 _WIDEST = 10.0  # No loading comes near this, since every outcome has a standard deviation of one.
 
 
@@ -66,24 +67,33 @@ class RandomFactors:
 
 @dataclass(frozen=True, eq=False)
 class FixedFactors:
-    """Deville's estimator. `loadings` span the principal axes, scaled by the factors' standard deviations."""
+    """Deville's estimator. `loadings` span the principal axes, scaled by the factors' standard deviations.
+
+    The algorithm stops wherever it is when σ² reaches zero. `path` then holds the centre, the axes and σ² of
+    each earlier step.
+    """
 
     centre: Floats
     loadings: Floats
     sigma2: float
     iterations: int
     areas: int
+    path: tuple[tuple[Floats, Floats, float], ...] = ()
 
     def predict(self, direct: Direct) -> Prediction:
         """Formula 1 at the algorithm's fixed point, where Y* is the projection of the estimate itself."""
         size, sampled = len(self.centre), np.asarray(direct.sampled.all(axis=1))
         axes = np.linalg.svd(self.loadings, full_matrices=False)[0]
         w = np.linalg.inv(direct.covariance + self.sigma2 * np.eye(size))
-        # With σ² at zero from the first step, the algorithm ends at the plain projection.
-        metric = np.eye(size)[None] if self.sigma2 <= FLOOR else w
-        scores = np.linalg.solve(
-            axes.T @ metric @ axes, axes.T @ metric @ (direct.y - self.centre)[:, :, None]
-        )[:, :, 0]
+        if self.sigma2 > FLOOR:
+            pull = axes.T @ w @ (direct.y - self.centre)[:, :, None]
+            scores = np.linalg.solve(axes.T @ w @ axes, pull)[:, :, 0]
+        else:
+            current, (values, vectors) = direct.y, np.linalg.eigh(direct.covariance)
+            for centre, earlier, sigma2 in self.path:
+                projected = centre + (current - centre) @ earlier.T @ earlier
+                current = projected + _kept(direct.y - projected, sigma2, values, vectors)
+            scores = (current - self.centre) @ axes
         smoothed = self.centre + np.where(sampled[:, None], scores @ axes.T, 0.0)
         estimate = smoothed + self.sigma2 * np.einsum("rjk,rk->rj", w, direct.y - smoothed)
         unsampled = (self.loadings @ self.loadings.T + self.sigma2 * np.eye(size)) * (1 + 1 / self.areas)
@@ -109,7 +119,8 @@ def fit_random_factors(direct: Direct, factors: int) -> RandomFactors:
         root = np.linalg.inv(np.linalg.cholesky(w.sum(axis=0))).T
         return loadings, w, log_determinant, root, root @ root.T @ np.einsum("rjk,rk->j", w, direct.y)
 
-    def deviance(values: Floats) -> tuple[float, Floats]:
+    def deviance(values: Floats) -> tuple[float, Floats, Floats]:
+        """The value, its gradient, and its slope in G."""
         loadings, w, log_determinant, root, centre = state(values)
         pull, spread = np.einsum("rjk,rk->rj", w, direct.y - centre), w @ root
         weights = 1 / (values[-1] + variances)
@@ -118,7 +129,7 @@ def fit_random_factors(direct: Direct, factors: int) -> RandomFactors:
         gradient = np.append(
             2 * slope @ loadings, np.trace(slope) - subspace * (weights @ weights) / weights.sum()
         )
-        return (value + subspace * np.log(weights.mean())) / cells, gradient / cells
+        return (value + subspace * np.log(weights.mean())) / cells, gradient / cells, slope
 
     # The search runs on log(σ² + a typical variance), in which the deviance is close to quadratic.
     typical = float(np.median(variances))
@@ -127,7 +138,7 @@ def fit_random_factors(direct: Direct, factors: int) -> RandomFactors:
         return np.append(point[:-1], FLOOR + typical * np.expm1(point[-1]))
 
     def objective(point: Floats) -> tuple[float, Floats]:
-        value, gradient = deviance(natural(point))
+        value, gradient, _ = deviance(natural(point))
         gradient[-1] *= typical * np.exp(point[-1])
         return value, gradient
 
@@ -155,6 +166,12 @@ def fit_random_factors(direct: Direct, factors: int) -> RandomFactors:
     if steepest > 1e-5:
         raise ConvergenceError("The factor model did not converge. Try fewer factors.")
     axes, spread, _ = np.linalg.svd(loadings, full_matrices=False)
+    live = int((spread > _VANISHED * np.sqrt(sigma2 + typical)).sum())
+    if live < factors:
+        # What the search leaves of a vanished factor points anywhere. Take the way it would grow first.
+        others = np.linalg.svd(loadings)[0][:, live:]
+        ways = np.linalg.eigh(others.T @ deviance(natural(found.x))[2] @ others)[1]
+        axes[:, live:], spread[live:] = others @ ways[:, : factors - live], 0.0
     return RandomFactors(centre, _signed(axes * spread), sigma2, found.nit, root, _wobble(axes, w))
 
 
@@ -164,17 +181,19 @@ def fit_fixed_factors(direct: Direct, factors: int, spread: Floats) -> FixedFact
     observed, (values, vectors) = direct.y[sampled], np.linalg.eigh(direct.covariance[sampled])
     noise = np.einsum("rjj->j", direct.covariance) @ spread**2
     current = observed
+    path: list[tuple[Floats, Floats, float]] = []
     for step in range(1, _MOST_STEPS):
         centre = current.mean(axis=0)
         scores, singular, axes = np.linalg.svd(current - centre, full_matrices=False)
         smoothed = centre + scores[:, :factors] * singular[:factors] @ axes[:factors]
         gap = observed - smoothed
         sigma2 = max(float(((gap**2).sum(axis=0) @ spread**2 - noise) / (len(gap) * spread @ spread)), FLOOR)
-        kept = np.einsum("rjk,rj->rk", vectors, gap) * sigma2 / (sigma2 + np.maximum(values, 0.0))
-        previous, current = current, smoothed + np.einsum("rjk,rk->rj", vectors, kept)
+        previous, current = current, smoothed + _kept(gap, sigma2, values, vectors)
         if np.abs(current - previous).max() < 1e-11 or sigma2 == FLOOR:
             loadings = axes[:factors].T * singular[:factors] / np.sqrt(len(gap) - 1)
-            return FixedFactors(centre, _signed(loadings), sigma2, step, len(gap))
+            taken = tuple(path) if sigma2 == FLOOR else ()
+            return FixedFactors(centre, _signed(loadings), sigma2, step, len(gap), taken)
+        path.append((centre, axes[:factors].copy(), sigma2))
     raise ConvergenceError(
         f"Deville's algorithm did not converge in {_MOST_STEPS:,} steps. Use method='reml'."
     )
@@ -185,6 +204,12 @@ def precision(between: Floats, direct: Direct) -> tuple[Floats, float]:
     both = direct.sampled[:, :, None] & direct.sampled[:, None, :]
     total = np.where(both, between + direct.covariance, np.eye(len(between)))
     return np.linalg.inv(total) * both, float(np.linalg.slogdet(total)[1].sum())
+
+
+def _kept(gap: Floats, sigma2: float, values: Floats, vectors: Floats) -> Floats:
+    """σ²(Vᵣ + σ²I)⁻¹ times each area's `gap`, from the eigenvalues and eigenvectors of Vᵣ."""
+    kept = np.einsum("rjk,rj->rk", vectors, gap) * sigma2 / (sigma2 + np.maximum(values, 0.0))
+    return np.asarray(np.einsum("rjk,rk->rj", vectors, kept))
 
 
 def _wobble(axes: Floats, w: Floats) -> Floats:

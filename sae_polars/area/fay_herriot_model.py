@@ -20,6 +20,7 @@ from sae_polars.area.selection import Criterion, select_covariates
 from sae_polars.area.transforms import Transform
 from sae_polars.core.area_table import AreaEstimates, AreaModel, Areas, Degenerate
 from sae_polars.core.errors import BoundaryWarning, DataError, warn
+from sae_polars.core.groups import beside
 from sae_polars.core.model import Likelihood, Part, Residuals, shared_cross_error
 from sae_polars.core.model_matrix import Basis, Coefficients
 from sae_polars.core.results import NO_MSE, Notes, normal_quantile
@@ -42,8 +43,8 @@ Mse: TypeAlias = Literal[
 
 
 AT_ZERO = (
-    "The variance of the area effects is estimated at zero, so the estimates rest on the regression alone. "
-    "method='adjusted' keeps it positive."
+    "The variance of the area effects is estimated at zero, so the estimates rest on the regression alone, "
+    "and their MSE may be too small. method='adjusted' keeps it positive."
 )
 
 
@@ -77,6 +78,8 @@ class Options:
     def observed(self, areas: Areas, sampled: Mask) -> tuple[Floats, Floats]:
         """The direct estimates and their variances on the model's scale."""
         y, psi = areas.values["y"], _direct_variance(areas)
+        if self.degenerate == "exact":
+            psi = np.where(sampled & ~areas.direct("unsampled")[0], 0.0, psi)
         if self.transform:
             y, psi = self.transform.forward(y, psi)
         return y, 0.25 / np.where(sampled, areas.values["n"], 1.0) if "n" in areas.values else psi
@@ -97,16 +100,16 @@ def solve(areas: Areas, options: Options, resampling: Resampling) -> tuple[AreaE
     """Fit one group."""
     sampled, notes = options.usable(areas)
     basis, z = areas.basis(sampled)
-    steps = None
+    steps, jacobian = None, options.transform.log_jacobian(areas, sampled) if options.transform else 0.0
     if options.select:
         arrays = partial(options.arrays, areas, sampled)
-        basis, steps = select_covariates(areas, basis.coding, sampled, arrays, options.select)
+        basis, steps = select_covariates(areas, basis.coding, sampled, arrays, options.select, jacobian)
     data = options.arrays(areas, sampled, basis, None if options.select else z)
     fit = options.estimator(likelihood=True)(data)
     if fit.at_zero:
         warn(AT_ZERO, BoundaryWarning)
     model, found = FayHerriot(areas, options, basis, fit, steps), fit.shrink(data)
-    likelihood = Likelihood(fit.log_likelihood, len(fit.beta) + 1, int(np.count_nonzero(sampled)))
+    likelihood = Likelihood(fit.log_likelihood + jacobian, len(fit.beta) + 1, int(np.count_nonzero(sampled)))
     parameters = {"sigma2_v": 0.0 if fit.at_zero else fit.sigma2}
     part = Part(model, parameters, None if math.isnan(likelihood.value) else likelihood, fit.iterations)
     return publish(areas, options, found, _error(areas, found, options, resampling), notes), part
@@ -198,7 +201,7 @@ class FayHerriot(AreaModel):
     def tables(self) -> dict[str, pl.DataFrame]:
         found, _ = self._shrink(self.areas)
         terms = {name: getattr(found, name) * found.data.scale**2 for name in ("g1", "g2", "g3")}
-        tables = {"mse_terms": self.areas.keys.with_columns(**terms)}
+        tables = {"mse_terms": beside(self.areas.keys, pl.DataFrame(terms))}
         return tables if self.selection is None else {**tables, "selection": self.selection}
 
     def residuals(self) -> Residuals:

@@ -75,16 +75,20 @@ def fit_ybarra_lohr(data: AreaData) -> YbarraLohr:
     start = fit_eblup(data, "pr", likelihood=False)
     floor = 0.0 if data.psi.min() > 0 else 1e-9 * (start.sigma2 + math.sqrt(start.variance))
     beta, w = start.beta, 1.0 / (start.sigma2 + data.psi)
+    # Steps are taken from the start's residuals, so that a large mean of y does not blur the last digits.
+    remainder = data.y - start.beta @ data.z
     for steps in range(1, _MOST_STEPS):
         weighted = data.z * w
-        information = weighted @ data.z.T - loading.T @ np.tensordot(w, errors, 1) @ loading
+        attenuation = loading.T @ np.tensordot(w, errors, 1) @ loading
+        information = weighted @ data.z.T - attenuation
         if np.linalg.eigvalsh(information)[0] <= 0:
             raise DataError(
                 "The errors in x_variance= are as large as the covariates' own variation between areas, so "
                 "their coefficients cannot be estimated. Drop the noisiest covariate."
             )
-        beta = np.asarray(np.linalg.solve(information, weighted @ data.y), np.float64)
-        pull, residual = _pull(data, beta), (data.y - beta @ data.z)[sampled]
+        move = np.linalg.solve(information, weighted @ remainder + attenuation @ start.beta)
+        beta = start.beta + move
+        pull, residual = _pull(data, beta), (remainder - move @ data.z)[sampled]
         noise = data.psi + pull @ beta
         sigma2 = max(float(residual @ residual / (m - len(beta)) - noise[sampled].mean()), floor)
         previous, w = w, 1.0 / (sigma2 + noise)
@@ -95,7 +99,7 @@ def fit_ybarra_lohr(data: AreaData) -> YbarraLohr:
             covariance = -2 * inverse @ pull[sampled].mean(axis=0)
             root = np.linalg.cholesky(spread)
             return YbarraLohr(sigma2, beta, root, variance, 0.0, sigma2 <= floor, math.nan, steps, covariance)
-        w = (w + previous) / 2 if steps > 20 else w
+        w = previous + (w - previous) * (1.0 if steps <= 20 else 0.5 if steps <= 150 else 0.1)
     raise ConvergenceError("The fit with x_variance= did not converge. Drop the noisiest covariate.")
 
 

@@ -31,11 +31,11 @@ class _RobustShrinkage(Shrinkage):
         super().__init__(fit, data, fit.sigma2, fit.variance)
         sigma2, size = fit.sigma2, np.abs(self.residual)
         psi = np.where(data.sampled, data.psi, 1.0)
-        cap = fit.tuning * np.minimum(psi, sigma2) / np.sqrt(np.maximum(psi, sigma2))
         with np.errstate(divide="ignore", invalid="ignore"):
+            cap = fit.tuning * np.minimum(psi, sigma2) / np.sqrt(np.maximum(psi, sigma2))
             share = np.where(size > 0, cap / size, np.inf)
         limited = np.where(psi < sigma2, np.maximum(self.gamma, 1 - share), np.minimum(self.gamma, share))
-        self.linear_gamma, self.gamma = self.gamma, np.where(data.sampled, limited, 0.0)
+        self.linear_gamma, self.gamma = self.gamma, np.where(data.sampled & (psi > 0), limited, self.gamma)
 
     @property
     def departure(self) -> Floats:
@@ -90,12 +90,17 @@ def _huber_regression(data: AreaData, scale: Floats, beta: Floats, tuning: float
 
     for _ in range(_MOST_STEPS):
         clipped = np.clip(u, -tuning, tuning)
-        reweighting = tuning / np.maximum(np.abs(u), tuning)
+        reweighting, step = tuning / np.maximum(np.abs(u), tuning), None
         for weights in (np.where(reweighting < 1, 1e-6 * reweighting, 1.0), reweighting):
-            step = np.linalg.solve((z * weights) @ z.T, z @ clipped)
+            try:
+                step = np.linalg.solve((z * weights) @ z.T, z @ clipped)
+            except np.linalg.LinAlgError:
+                continue
             change = step @ z
             if loss(u - change) <= loss(u) * (1 + 1e-12):
                 break
+        if step is None:
+            break
         beta += step
         u -= change
         if np.abs(change).max() < 1e-9:

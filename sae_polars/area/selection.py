@@ -16,7 +16,12 @@ Criterion: TypeAlias = Literal["aic", "bic"]
 
 
 def select_covariates(
-    areas: Areas, full: Coding, sampled: Mask, arrays: Callable[[Basis], AreaData], criterion: Criterion
+    areas: Areas,
+    full: Coding,
+    sampled: Mask,
+    arrays: Callable[[Basis], AreaData],
+    criterion: Criterion,
+    log_jacobian: float,
 ) -> tuple[Basis, pl.DataFrame]:
     """Add or drop one covariate at a time while the criterion falls, from the full and from the empty model.
 
@@ -35,7 +40,7 @@ def select_covariates(
         if not chosen and not full.intercept:
             return math.inf
         fit = fit_eblup(arrays(basis(chosen)), "ml")
-        return penalty * (len(fit.beta) + 1) - 2 * fit.log_likelihood
+        return penalty * (len(fit.beta) + 1) - 2 * (fit.log_likelihood + log_jacobian)
 
     def descend(chosen: frozenset[str]) -> list[frozenset[str]]:
         path = [chosen]

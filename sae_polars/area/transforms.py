@@ -32,7 +32,10 @@ class Transform:
             outside, rule = (y < 0) | (y > 1), "from 0 to 1. Divide percentages by 100"
         else:
             outside = (y <= 0) | (y >= 1)
-            rule = "strictly between 0 and 1. For rates of 0 or 1 use transform='arcsine' with n="
+            rule = (
+                "strictly between 0 and 1. Divide percentages by 100; for rates of 0 or 1 use "
+                "transform='arcsine' with n="
+            )
         if (outside & sampled).any():
             raise DataError(
                 f"{areas.layout.observed['y'].name!r} is out of range in {areas.named(outside & sampled)}. "
@@ -48,10 +51,20 @@ class Transform:
                 return np.log(y / (1 - y)), variance / (y * (1 - y)) ** 2
             return np.arcsin(np.sqrt(y)), variance / (4 * y * (1 - y))
 
+    def log_jacobian(self, areas: Areas, sampled: Mask) -> float:
+        """Σ log g'(y), which turns a log-likelihood of g(y) into one of y.
+
+        A rate of 0 or 1, where the slope is infinite, is moved inward by 1/(4n + 2).
+        """
+        y = areas.values["y"][sampled]
+        if "n" in areas.values:
+            y = np.where((y > 0) & (y < 1), y, 1 / (4 * areas.values["n"][sampled] + 2))
+        return float(np.log(self.forward(y, np.ones(len(y)))[1]).sum() / 2)
+
     def inverse(self, value: Floats) -> Floats:
         """g⁻¹. Under arcsine, values beyond the quarter circle count as its ends."""
         if self.name == "log":
-            return np.asarray(np.exp(value))
+            return _exp(value)
         if self.name == "logit":
             return 1 / (1 + np.exp(-np.maximum(value, -700.0)))
         return np.asarray(np.sin(np.clip(value, 0.0, math.pi / 2)) ** 2)
@@ -66,8 +79,7 @@ class Transform:
     def moments(self, mean: Floats, variance: Floats) -> tuple[Floats, Floats]:
         """The mean and variance of g⁻¹(θ) for a normal θ: exact under log, else by quadrature."""
         if self.name == "log":
-            first = np.exp(mean + variance / 2)
-            return first, first**2 * np.expm1(variance)
+            return _exp(mean + variance / 2), -_exp(2 * (mean + variance)) * np.expm1(-variance)
         sd, centre = np.sqrt(variance), self.inverse(mean)
         low, high = np.full(np.shape(mean), -_REACH), np.full(np.shape(mean), _REACH)
         first, second = np.zeros(np.shape(mean)), np.zeros(np.shape(mean))
@@ -85,6 +97,15 @@ class Transform:
             first += mass * gap
             second += mass * gap**2
         return centre + first, np.maximum(second - first**2, 0.0)
+
+
+def _exp(value: Floats) -> Floats:
+    if (value > 700).any():
+        raise DataError(
+            "Some estimates are too uncertain on the log scale to be transformed back. Look for estimates "
+            "far below their standard errors and for extreme covariates, or fit without transform='log'."
+        )
+    return np.asarray(np.exp(value))
 
 
 @cache

@@ -11,13 +11,20 @@ import polars as pl
 from sae_polars.core import rules
 from sae_polars.core.arguments import confidence, domain_and_over, key_names, schema_of
 from sae_polars.core.deferral import collect
-from sae_polars.core.errors import ArgumentError, DataError, counted, listing
+from sae_polars.core.errors import DataError, counted, warn
 from sae_polars.core.fit import Fit
 from sae_polars.core.groups import Groups
 from sae_polars.core.keys import match_keys, require_keys
 from sae_polars.core.model import Model, Part, PartsOnDemand
 from sae_polars.core.model_matrix import Basis, Coding, covariates
-from sae_polars.core.results import UNSAMPLED, Notes, result_frame, result_schema
+from sae_polars.core.results import (
+    UNSAMPLED,
+    Notes,
+    holds_model_result,
+    merged_schema,
+    result_frame,
+    result_schema,
+)
 from sae_polars.core.terms import Term, floats, term
 from sae_polars.core.types import Column, Columns, Floats, Frame, Ints, Mask, Names
 
@@ -27,6 +34,10 @@ Degenerate: TypeAlias = Literal["error", "unsampled", "exact"]
 NO_VARIANCE = "no usable variance: treated as unsampled"
 EXACT = "zero variance: taken as exact"
 _ROUNDING = 1e-14
+_ALREADY_MODELLED = (
+    "Column 'estimate' already comes from a model, and is taken for a direct estimate. To start from the "
+    "survey's numbers, pass y='direct' and variance='direct_mse'."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,19 +101,9 @@ class AreaTable:
 
     def schema(self, given: pl.Schema) -> pl.Schema:
         """The input's columns and the result's. Only an earlier result, or what was read, is replaced."""
-        written = result_schema(self.extras)
         needed = {name for item in (*self.x, *self.known.values()) for name in item.roots}
         spent = {name for item in self.observed.values() for name in item.roots}
-        lost = [
-            name
-            for name in written
-            if name in given and name not in spent and (name in needed or "estimate" not in given)
-        ]
-        if lost:
-            raise ArgumentError(
-                f"Column {listing(lost)} would be overwritten by the result. Rename it first."
-            )
-        return pl.Schema({**given, **written})
+        return merged_schema(given, self.extras, spent=spent, needed={*needed, *self.domain, *self.over})
 
     def read(self, table: pl.DataFrame) -> "Areas":
         """Check a collected table and take its numbers."""
@@ -141,7 +142,8 @@ class AreaTable:
         result = result_frame(found.columns, found.notes, self.level, self.extras)
         if set(result.columns).isdisjoint(table.columns):
             return table.hstack(result)
-        return table.with_columns(result.get_columns())
+        kept = self.schema(table.schema)
+        return pl.DataFrame([(result if name in result else table).get_column(name) for name in kept])
 
     def fit(
         self,
@@ -160,6 +162,12 @@ class AreaTable:
         """
         table = collect(frame)
         areas, groups = self.read(table), Groups.of(table, self.over)
+        if (
+            "y" in self.observed
+            and "estimate" in self.observed["y"].roots
+            and holds_model_result(table.columns)
+        ):
+            warn(_ALREADY_MODELLED)
         shares = {name: groups.share(collect(side), name) for name, side in (sides or {}).items()}
 
         def solve_group(index: int) -> tuple[AreaEstimates, Part]:
@@ -237,19 +245,18 @@ class Areas:
         """Which areas have an estimate with a usable variance, and the notes of the others."""
         estimate, spread = self.values[y], self.values[variance]
         observed = estimate == estimate
-        sampled = observed & (spread > _rounding_error(spread))
+        sampled = observed & (spread > _rounding_error(estimate, spread))
         if sampled.all():
             return sampled, {}
-        name = self.layout.observed[variance].name
+        noun = "Sample size" if variance == "n" else "Variance"
+        name = f"{noun} {self.layout.observed[variance].name!r}"
         if (observed & (spread < 0)).any():
-            raise DataError(
-                f"Variance {name!r} is negative in {self.named(observed & (spread < 0))}. Correct it."
-            )
+            raise DataError(f"{name} is negative in {self.named(observed & (spread < 0))}. Correct it.")
         exact = observed & ~sampled & (spread == spread) & (degenerate == "exact")
         unusable = observed & ~sampled & ~exact
         if unusable.any() and degenerate != "unsampled":
             raise DataError(
-                f"Variance {name!r} is {'null' if degenerate == 'exact' else 'zero or null'} in "
+                f"{name} is {'null' if degenerate == 'exact' else 'zero or null'} in "
                 f"{self.named(unusable)} with an estimate. A model would take zero for certainty. Run "
                 "smooth_variance first, or pass degenerate='unsampled' (or 'exact' for true zeros)."
             )
@@ -294,7 +301,7 @@ class AreaModel(Model):
         raise NotImplementedError
 
     def predicted_schema(self, schema: pl.Schema) -> pl.Schema:
-        layout = self.areas.layout
+        layout = self._layout_for(schema)
         key_names("domain", layout.domain, schema, "the new table")
         for option, item in [*(("x", item) for item in layout.x), *layout.known.items()]:
             item.require_in(schema, option, "the new table")
@@ -304,32 +311,54 @@ class AreaModel(Model):
         return layout.schema(schema)
 
     def predict(self, new: pl.DataFrame) -> pl.DataFrame:
+        layout, carried = self._layout_for(new.schema), self._carries_survey(new.schema)
+        reading = replace(layout, over=(), observed=layout.observed if carried else {})
+        for item in (*reading.x, *reading.known.values(), *reading.observed.values()):
+            item.require_by_row(self.areas.table, new, whole=not layout.over)
+        areas = reading.read(new)
+        if not carried:
+            position = np.full(new.height, -1)
+            if layout.domain:
+                position = match_keys(areas.keys, self.areas.keys, "the new table", "the fit", overlap=False)
+            fitted = {
+                option: np.where(position >= 0, self.areas.values[option][position], np.nan)
+                for option in layout.observed
+            }
+            areas = replace(areas, layout=layout, values={**areas.values, **fitted})
+        return layout.write(new, self.estimate(areas))
+
+    def _layout_for(self, schema: pl.Schema) -> AreaTable:
+        """Where a result has overwritten the survey's numbers, they are read from its copies."""
         layout = self.areas.layout
-        if self._carries_survey(new.schema):
-            return layout.write(new, self.estimate(replace(layout, over=()).read(new)))
-        areas = replace(layout, over=(), observed={}).read(new)
-        position = np.full(new.height, -1)
-        if layout.domain:
-            position = match_keys(areas.keys, self.areas.keys, "the new table", "the fit", overlap=False)
-        fitted = {
-            option: np.where(position >= 0, self.areas.values[option][position], np.nan)
-            for option in layout.observed
+        written = result_schema(layout.extras)
+        modelled = holds_model_result(schema) if "direct" in written else "direct_mse" in schema
+        moved = {
+            option: Term(copy, copy, (copy,))
+            for option, copy in (("y", "direct"), ("variance", "direct_mse"))
+            if modelled
+            and copy in written
+            and option in layout.observed
+            and any(name in written for name in layout.observed[option].roots)
         }
-        return layout.write(
-            new, self.estimate(replace(areas, layout=layout, values={**areas.values, **fitted}))
-        )
+        return replace(layout, observed={**layout.observed, **moved}) if moved else layout
 
     def _carries_survey(self, schema: pl.Schema) -> bool:
-        first = next(iter(self.areas.layout.observed.values()))
-        return all(name in schema for name in first.roots)
+        return next(iter(self._layout_for(schema).observed.values())).is_in(schema)
 
 
-def _rounding_error(variance: Floats) -> float:
-    """The size below which a variance is a zero that other software failed to cancel exactly."""
-    if np.fmin.reduce(variance) > _ROUNDING * np.fmax.reduce(variance):
+def _rounding_error(estimate: Floats, variance: Floats) -> float | Floats:
+    """The size below which a variance is a zero that other software failed to cancel exactly.
+
+    It must be negligible beside both the estimate and the other variances, since a very small area has a very
+    small total; or else stand for an error below the precision of the numbers themselves.
+    """
+    least, most = np.fmin.reduce(variance), np.fmax.reduce(variance)
+    if least > _ROUNDING * most and least > _ROUNDING**2 * np.fmax.reduce(np.abs(estimate)) ** 2:
         return 0.0
-    positive = variance[variance > 0]
-    return _ROUNDING * float(np.median(positive)) if len(positive) else 0.0
+    positive, square = variance[variance > 0], estimate**2
+    typical = float(np.median(positive)) if len(positive) else 0.0
+    beside_both = _ROUNDING * np.where(square > 0, np.minimum(square, typical), typical)
+    return np.maximum(beside_both, _ROUNDING**2 * np.maximum(square, typical))
 
 
 def _in_table_order(found: Sequence[AreaEstimates], groups: Groups) -> AreaEstimates:

@@ -14,7 +14,7 @@ import polars as pl
 from sae_polars.core.arguments import key_names, schema_of
 from sae_polars.core.deferral import collect, defer
 from sae_polars.core.errors import DataError, SaeError, counted, listing
-from sae_polars.core.groups import Groups
+from sae_polars.core.groups import Groups, beside
 from sae_polars.core.keys import match_keys
 from sae_polars.core.model import Likelihood, Part
 from sae_polars.core.model_matrix import COEFFICIENT_SCHEMA
@@ -211,5 +211,5 @@ class Fit(Publishable):
         tables = {"Coefficients": self.coefficients}
         if self.over and self.parameters:
             values = pl.DataFrame([dict(part.parameters) for part in self._parts], infer_schema_length=None)
-            tables["Parameters"] = self._groups.keys.with_columns(values)
+            tables["Parameters"] = beside(self._groups.keys, values)
         return {name: table for name, table in tables.items() if table.height}

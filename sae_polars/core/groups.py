@@ -17,6 +17,11 @@ from sae_polars.core.types import Ints
 T = TypeVar("T")
 
 
+def beside(keys: pl.DataFrame, values: pl.DataFrame) -> pl.DataFrame:
+    """Values behind their keys. A key named like a value, such as `term`, gets the suffix `_key`."""
+    return keys.rename({name: f"{name}_key" for name in keys.columns if name in values}).hstack(values)
+
+
 @dataclass(frozen=True, eq=False)
 class Groups:
     """The groups of a collected table, sorted by key. Without `over=` all rows make one group."""
@@ -105,4 +110,4 @@ class Groups:
         heights = [frame.height for frame in frames]
         keys = self.keys[np.repeat(np.arange(len(self)), heights)]
         rows = np.split(np.arange(keys.height), np.cumsum(heights)[:-1])
-        return keys.hstack(pl.concat(frames, rechunk=True)), Groups(self.keys, rows)
+        return beside(keys, pl.concat(frames, rechunk=True)), Groups(self.keys, rows)

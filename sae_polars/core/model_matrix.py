@@ -20,6 +20,10 @@ MOST_COEFFICIENTS = 2_000
 def covariates(x: Columns | None, schema: Mapping[str, pl.DataType], intercept: bool) -> tuple[Term, ...]:
     """Bind `x=`."""
     found = terms(x, schema, "x", text=True)
+    if not isinstance(intercept, bool | np.bool_):
+        raise ArgumentError(f"intercept={intercept!r} must be True or False.")
+    if intercept and any(item.name == INTERCEPT for item in found):
+        raise ArgumentError(f"x= has a column named {INTERCEPT!r}. Rename it, or pass intercept=False.")
     if not found and not intercept:
         raise ArgumentError("With intercept=False the model needs at least one covariate in x=.")
     return found

@@ -1,15 +1,15 @@
 """A column argument, given as a name or as an expression, bound to a schema."""
 
 import io
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import polars as pl
 
-from sae_polars.core.arguments import require
-from sae_polars.core.errors import ArgumentError, SaeError
+from sae_polars.core.arguments import SCRATCH, require
+from sae_polars.core.errors import ArgumentError, DataError, SaeError
 from sae_polars.core.types import Column, Columns, Floats
 
 
@@ -52,25 +52,65 @@ class Term:
             # pl.col would read "*" and "^…$" as patterns.
             pattern = self.source == "*" or (self.source.startswith("^") and self.source.endswith("$"))
             return pl.col(f"^{pl.escape_regex(self.source)}$" if pattern else self.source)
-        try:
-            return pl.Expr.deserialize(io.BytesIO(self.source))
-        except pl.exceptions.PolarsError as error:
+        opened = _opened(self.source)
+        if opened is None:
+            ready = f"Give the new table a column named {self.name!r} that holds its values"
             raise SaeError(
                 f"The expression {self.name!r} was stored by a Polars version that this one cannot read. "
-                f"Give the new table a column named {self.name!r} that holds its values."
-            ) from error
+                f"{'Refit the model' if self.name in self.roots else ready}."
+            )
+        return opened
 
     def read(self, table: pl.DataFrame) -> pl.Series:
         """The values in a collected table."""
         if isinstance(self.source, str):
             return table.get_column(self.source)
-        if isinstance(self.source, bytes) and self.name in table.columns and self.name not in self.roots:
+        if self.stands_ready(table.columns):
             return table.get_column(self.name)
-        return table.with_columns(self.raw.alias(self.name)).get_column(self.name)
+        try:
+            return table.with_columns(self.raw.alias(self.name)).get_column(self.name)
+        except pl.exceptions.PolarsError as error:
+            raise DataError(f"The expression {self.name!r} cannot be computed: {error}") from error
+
+    def stands_ready(self, columns: Collection[str]) -> bool:
+        """Whether a column of its name stands for a stored expression that cannot be computed in a table."""
+        if not isinstance(self.source, bytes) or self.name not in columns or self.name in self.roots:
+            return False
+        return not all(name in columns for name in self.roots) or _opened(self.source) is None
+
+    def is_in(self, columns: Collection[str]) -> bool:
+        """Whether a table has the columns that the values come from."""
+        return all(name in columns for name in self.roots) or self.stands_ready(columns)
+
+    def require_by_row(self, fitted: pl.DataFrame, new: pl.DataFrame, *, whole: bool = True) -> None:
+        """Refuse an expression such as x - x.mean(), which would mean something else in a new table.
+
+        It passes on the very rows that were fitted, if those were the `whole` table.
+        """
+        if isinstance(self.source, str) or not self.roots or self.stands_ready(new.columns):
+            return
+        one, other = (table[list(self.roots)] for table in (fitted, new))
+        if whole and one.equals(other):
+            return
+        if not (self._is_by_row(one) and self._is_by_row(other)):
+            raise DataError(
+                f"The expression {self.name!r} depends on other rows, so it would mean something else in "
+                "the new table. Add it to both tables as a column, computed alike, and refit."
+            )
+
+    def _is_by_row(self, table: pl.DataFrame) -> bool:
+        row, together = SCRATCH + "row", self.read(table)
+        try:
+            alone = table.with_row_index(row).select(self.raw.over(row)).to_series()
+        except pl.exceptions.PolarsError:
+            return False
+        if self.categorical:
+            return together.equals(alone)
+        return np.allclose(floats(together), floats(alone), rtol=1e-6, atol=0, equal_nan=True)
 
     def require_in(self, schema: Mapping[str, pl.DataType], option: str, table: str) -> None:
         """Refuse another table (a census, new areas) in which this term cannot be computed alike."""
-        if isinstance(self.source, bytes) and self.name in schema:
+        if self.stands_ready(schema):
             return
         require(schema, self.roots, option, table)
         other = term(self.source if isinstance(self.source, str) else self.raw, schema, option, text=True)
@@ -125,6 +165,13 @@ def term(
     return found[0]
 
 
+def _opened(stored: bytes) -> pl.Expr | None:
+    try:
+        return pl.Expr.deserialize(io.BytesIO(stored))
+    except pl.exceptions.PolarsError:
+        return None
+
+
 def _expand(
     item: object, schema: Mapping[str, pl.DataType], option: str, table: str
 ) -> list[tuple[str, Column, tuple[str, ...], pl.DataType]]:
@@ -132,13 +179,16 @@ def _expand(
         require(schema, [item], option, table)
         return [(item, item, (item,), schema[item])]
     if not isinstance(item, pl.Expr):
-        raise ArgumentError(f"{option}= takes column names or Polars expressions, not {item!r}.")
+        shown = "a Series" if isinstance(item, pl.Series) else repr(item)
+        raise ArgumentError(f"{option}= takes column names or Polars expressions, not {shown}.")
     roots = tuple(dict.fromkeys(item.meta.root_names()))
     require(schema, roots, option, table)
     try:
         outputs = pl.LazyFrame(schema=schema).select(item).collect_schema()
     except pl.exceptions.PolarsError as error:
         raise ArgumentError(f"The expression in {option}= does not fit {table}: {error}") from error
+    if not outputs:
+        raise ArgumentError(f"{item} in {option}= matches no column of {table}.")
     if item.meta.is_column_selection():
         return [(name, name, (name,), dtype) for name, dtype in outputs.items()]
     if item.meta.has_multiple_outputs():

@@ -5,6 +5,8 @@ from numpy.testing import assert_allclose
 from scipy.linalg import block_diag
 
 import sae_polars as sae
+from sae_polars.area.correlated.outcomes import Direct
+from sae_polars.area.factor_model import FixedFactors
 from tests.area.dense import bias_and_coverage
 from tests.area.factor_data import factor_sample
 from tests.samples import unsample
@@ -21,17 +23,33 @@ def arrays(frame, options):
     return y, v
 
 
-def test_deville_is_the_printed_algorithm():
-    frame, options, _ = factor_sample(1, size=6, sd=0.8, correlation=0.2)
-    y, v = arrays(frame, options)
+def printed_algorithm(y, v):
     gamma, current = np.diag(y.var(axis=0, ddof=1)), y
     sd = np.sqrt(np.diag(gamma))
     for _ in range(4000):
         axes = np.linalg.eigh(np.cov((current / sd).T))[1][:, -2:]
         smoothed = current.mean(axis=0) + (current - current.mean(axis=0)) / sd @ axes @ axes.T * sd
-        sigma2 = (((y - smoothed) ** 2).sum() - np.trace(v.sum(axis=0))) / (22 * np.trace(gamma))
+        sigma2 = max((((y - smoothed) ** 2).sum() - np.trace(v.sum(axis=0))) / (22 * np.trace(gamma)), 0)
         w = np.linalg.inv(v + sigma2 * gamma)
         current = (v @ w @ smoothed[:, :, None] + sigma2 * gamma @ w @ y[:, :, None])[:, :, 0]
+    return current, smoothed, sigma2, gamma
+
+
+def test_deville_is_the_printed_algorithm_when_sigma2_falls_to_zero_late():
+    frame, options, _ = factor_sample(56, size=3, sd=0, correlation=0.5)
+    fit = sae.fit.factor_composite(frame, **options, method="deville")
+    assert fit.parameters["sigma2_v"] == 0
+    assert fit.iterations > 1
+    assert_allclose(
+        fit.estimates["estimate"], printed_algorithm(*arrays(frame, options))[0].ravel(), rtol=1e-6
+    )
+
+
+def test_deville_is_the_printed_algorithm():
+    frame, options, _ = factor_sample(1, size=6, sd=0.8, correlation=0.2)
+    y, v = arrays(frame, options)
+    current, smoothed, sigma2, gamma = printed_algorithm(y, v)
+    w, sd = np.linalg.inv(v + sigma2 * gamma), np.sqrt(np.diag(gamma))
     with pytest.warns(sae.SaeWarning, match="too small"):
         fit = sae.fit.factor_composite(frame, **options, method="deville")
     assert fit.parameters["sigma2_v"] == pytest.approx(sigma2, rel=1e-6)
@@ -103,3 +121,27 @@ def test_bad_input_is_named():
         sae.factor_composite(frame.head(4), **options)
     with pytest.raises(sae.DataError, match="Only some outcomes"):
         sae.factor_composite(unsample(frame, [3], ["y1"]), **options, method="deville")
+
+
+def test_formula_1_gives_the_limousin_table():
+    """Attal-Toubert and Sautory used full covariance matrices but print only their diagonals."""
+    direct = np.array([27.3, 30.9, 84.1, 96.4, 85.6, 95.7, 62.6, 79.3, 4.4, 5.1])
+    direct_se = np.array([2.76, 2.92, 1.52, 0.78, 1.94, 1.10, 3.13, 2.50, 0.70, 0.85])
+    smoothed = np.array([26.4, 33.5, 81.6, 96.2, 83.3, 96.7, 65.1, 83.1, 4.2, 6.2])
+    smoothed_se = np.array([1.03, 1.40, 1.52, 0.33, 1.60, 0.39, 2.23, 1.49, 0.33, 0.71])
+    # A subspace of no factors holds Y* at its printed value. In units of `smoothed_se`, σ²Γ = I.
+    model = FixedFactors(smoothed / smoothed_se, np.zeros((10, 0)), 1.0, 0, 22)
+    covariance = np.diag((direct_se / smoothed_se) ** 2)
+    found = model.predict(Direct((direct / smoothed_se)[None], covariance[None], np.ones((1, 10), bool), {}))
+    estimate = [26.6, 32.9, 82.9, 96.1, 84.8, 96.6, 63.8, 81.9, 4.2, 5.8]
+    se = [0.95, 1.25, 1.06, 0.30, 1.19, 0.36, 1.80, 1.24, 0.29, 0.53]
+    assert_allclose(found.estimate[0] * smoothed_se, estimate, atol=0.6)
+    assert_allclose(np.sqrt(found.mse[0]) * smoothed_se, se, atol=0.05)
+
+
+def test_vanished_factor_warns_and_leaves_the_mse_independent_of_row_order():
+    frame, options, _ = factor_sample(10, noise=2, second=0, size=5)
+    with pytest.warns(sae.BoundaryWarning, match="fewer than factors=2"):
+        result = sae.factor_composite(frame, **options)
+    other = sae.factor_composite(frame.reverse(), **options).sort("area", maintain_order=True)
+    assert_allclose(other["mse"], result["mse"], rtol=1e-5)

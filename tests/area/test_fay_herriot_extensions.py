@@ -188,3 +188,14 @@ def test_stepwise_selection_finds_the_best_subset(criterion):
     assert found.tables["selection"]["x"][-1].to_list() == best
     assert_allclose(found.estimates["estimate"], fit(frame, x=best).estimates["estimate"])
     assert_allclose(found.predict(frame)["estimate"], found.estimates["estimate"])
+
+
+@pytest.mark.parametrize("name", SCALES)
+def test_likelihood_under_a_transform_is_that_of_the_given_estimates(name):
+    forward, _, slope = SCALES[name]
+    p, v = expit(areas()["y"].to_numpy() / 2 - 6), areas()["v"].to_numpy() / 1000
+    frame = areas().with_columns(y=p, v=v)
+    inner = fit(frame.with_columns(y=forward(p), v=v * slope(p) ** 2), method="ml", select="aic")
+    found = fit(frame, transform=name, method="ml", select="aic")
+    assert found.log_likelihood == pytest.approx(inner.log_likelihood + np.log(slope(p)).sum())
+    assert found.tables["selection"]["aic"][-1] == pytest.approx(found.aic)
