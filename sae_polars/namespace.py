@@ -7,39 +7,43 @@ from typing import Any
 import polars as pl
 
 from sae_polars import fit
-from sae_polars.core.types import Frame
-from sae_polars.core.verb import VERBS
+from sae_polars._catalogue import verb_named, verb_names
 
 
-class _Bound:
+class _Methods:
     """Functions whose first argument is a frame, as methods of that frame."""
 
-    def __init__(self, frame: Frame, functions: dict[str, Callable[..., Any]], path: str) -> None:
-        self._frame, self._functions, self._path = frame, functions, path
+    def __init__(self, frame: pl.DataFrame | pl.LazyFrame) -> None:
+        self._frame = frame
+
+    def _bound(self, function: Callable[..., Any] | None, name: str, path: str) -> Callable[..., Any]:
+        if function is None:
+            known = "" if name.startswith("_") else f" It has: {', '.join(dir(self))}."
+            raise AttributeError(f"{path} has no verb {name!r}.{known}")
+        return MethodType(function, self._frame)
+
+
+class _Fits(_Methods):
+    """The verbs that fit something, in the form that returns a `Fit`."""
 
     def __getattr__(self, name: str) -> Callable[..., Any]:
-        if name.startswith("_") or name not in self._functions:
-            raise AttributeError(f"{self._path} has no verb {name!r}. It has: {', '.join(dir(self))}.")
-        return MethodType(self._functions[name], self._frame)
+        return self._bound(None if name.startswith("_") else getattr(fit, name, None), name, ".sae.fit")
 
     def __dir__(self) -> list[str]:
-        return sorted(self._functions)
+        return dir(fit)
 
 
 @pl.api.register_dataframe_namespace("sae")
 @pl.api.register_lazyframe_namespace("sae")
-class _Namespace(_Bound):
+class _Verbs(_Methods):
     """Every verb of sae_polars as a method. `.fit` holds the forms that return a `Fit`."""
 
-    def __init__(self, frame: Frame) -> None:
-        super().__init__(frame, VERBS, ".sae")
-
     @property
-    def fit(self) -> _Bound:
-        return _Bound(self._frame, _FITTERS, ".sae.fit")
+    def fit(self) -> _Fits:
+        return _Fits(self._frame)
+
+    def __getattr__(self, name: str) -> Callable[..., Any]:
+        return self._bound(verb_named(name), name, ".sae")
 
     def __dir__(self) -> list[str]:
-        return sorted([*VERBS, "fit"])
-
-
-_FITTERS = {name: getattr(fit, name) for name in fit.__all__}
+        return [*verb_names(), "fit"]

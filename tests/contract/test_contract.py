@@ -11,13 +11,14 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import sae_polars as sae
+from sae_polars._catalogue import verb_names
 from sae_polars.core.results import RESULT
-from sae_polars.core.verb import VERBS
 from tests.contract.case import all_cases
 
 pytestmark = pytest.mark.filterwarnings("ignore::sae_polars.SaeWarning")
 
 CASES = all_cases()
+VERBS = {name: getattr(sae, name) for name in verb_names()}
 
 
 def over_cases(keep=lambda case: True):
