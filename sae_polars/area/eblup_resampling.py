@@ -143,14 +143,14 @@ def _order_statistic(ordered: NDArray[np.float32], probability: float) -> Floats
     rank = min(max((count + 1) * probability - 1, 0.0), count - 1.0)
     below = min(int(rank), count - 2)
     pair = ordered[:, below : below + 2].astype(np.float64)
-    return pair @ np.array([1 - (rank - below), rank - below])
+    return np.asarray(pair @ np.array([1 - (rank - below), rank - below]))
 
 
 def _average(
     found: Shrinkage, estimator: Estimator, order: Ints, options: Resampling, refit_beta: bool
 ) -> Floats:
     work = partial(_parameter_replicates, found, estimator, order, refit_beta)
-    return np.asarray(sum(_replicates(work, options))) / options.replicates
+    return np.asarray(sum(_replicates(work, options)) / options.replicates)
 
 
 def _parameter_replicates(

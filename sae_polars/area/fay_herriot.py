@@ -40,6 +40,7 @@ def fay_herriot(
     scale: Column | None = None,
     transform: TransformName | None = None,
     n: Column | None = None,
+    size: Column | None = None,
     covariance: Frame | None = None,
     x_variance: XVariance | None = None,
     tuning: float | None = None,
@@ -79,6 +80,9 @@ def fay_herriot(
         Fit on the "log", "logit" or "arcsine" scale. `y`, `variance` and all results stay on their own scale.
     n
         With "arcsine", the effective sample size, in place of `variance`. It admits rates of 0 and 1.
+    size
+        With "arcsine", the area's number of units. The result is then the rate among those very units, which
+        scatters about the model's rate the more, the fewer they are.
     covariance
         Covariances between the sampling errors of different areas: a frame `from`, `to`, `covariance`.
     x_variance
@@ -116,7 +120,9 @@ def fay_herriot(
     if transform is not None:
         choice("transform", transform, TransformName)
     if transform != "arcsine":
-        unused("without transform='arcsine'", n=n)
+        unused("without transform='arcsine'", n=n, size=size)
+    if size is not None and (covariance is not None or mse in ("conditional", "bootstrap")):
+        raise ArgumentError("size= cannot go with covariance=, mse='conditional' or mse='bootstrap'.")
     if n is not None:
         default = isinstance(variance, str) and variance == "mse"
         exact = degenerate if degenerate == "exact" else None
@@ -136,7 +142,7 @@ def fay_herriot(
         domain=domain,
         over=over,
         observed={"y": y, "variance": variance} if n is None else {"y": y, "n": n},
-        known={"scale": scale},
+        known={"scale": scale, "size": size},
         finite=dict(zip(pairs, (x_variance or {}).values(), strict=True)),
         x=x,
         intercept=intercept,

@@ -82,7 +82,9 @@ class Options:
             psi = np.where(sampled & ~areas.direct("unsampled")[0], 0.0, psi)
         if self.transform:
             y, psi = self.transform.forward(y, psi)
-        return y, 0.25 / np.where(sampled, areas.values["n"], 1.0) if "n" in areas.values else psi
+        if "n" in areas.values:
+            psi = 0.25 / np.where(sampled, areas.values["n"], 1.0)
+        return y, psi + 0.25 / areas.values["size"] if "size" in areas.values else psi
 
     def arrays(
         self, areas: Areas, sampled: Mask, basis: Basis, z: Floats | None = None, *, strangers: bool = False
@@ -120,8 +122,10 @@ def publish(
 ) -> AreaEstimates:
     """The result columns, on the estimates' own scale."""
     data, transform, b = found.data, options.transform, found.data.scale
-    estimate, mse, synthetic = found.estimate * b, error.mse * b**2, data.back(found.synthetic) * b
-    columns = {"estimate": estimate, "mse": mse, "synthetic": synthetic, "gamma": data.diagonal(found.gamma)}
+    units, synthetic = _Units.of(areas, data), data.back(found.synthetic) * b
+    estimate, mse = units.estimate(found), units.mse(error.mse * b**2)
+    gamma = units.share + (1 - units.share) * data.diagonal(found.gamma)
+    columns = {"estimate": estimate, "mse": mse, "synthetic": synthetic, "gamma": gamma}
     if error.reach:
         columns["lower"], columns["upper"] = (estimate + reach * b for reach in error.reach)
     elif transform:
@@ -129,11 +133,11 @@ def publish(
         columns["lower"], columns["upper"] = estimate - margin, estimate + margin
     if transform:
         # The bias correction always uses the analytic MSE, so that mse= never changes an estimate.
-        analytic = eblup_mse.second_order(found).mse * b**2
+        analytic = units.mse(eblup_mse.second_order(found).mse * b**2)
         columns["estimate"], spread = transform.moments(estimate, analytic)
         columns["mse"] = spread if np.array_equal(mse, analytic) else transform.moments(estimate, mse)[1]
         columns["synthetic"] = transform.moments(
-            synthetic, (found.between + found.synthetic_variance) * b**2
+            synthetic, (found.between + found.synthetic_variance) * b**2 + units.variance
         )[0]
         columns |= {end: transform.inverse(columns[end]) for end in ("lower", "upper")}
     if options.mse == "none":
@@ -141,6 +145,31 @@ def publish(
     more = {NO_MSE: np.ones(len(areas), bool)} if options.mse == "none" else error.notes
     columns["direct"], columns["direct_mse"] = areas.values["y"], _direct_variance(areas)
     return AreaEstimates(columns, {**notes, **more})
+
+
+@dataclass(frozen=True, eq=False)
+class _Units:
+    """With `size=`, the rate of an area's N units departs from the model's rate with `variance` 1/(4N).
+
+    The fit counts that as sampling error. The departure is then predicted as its `share` of y - θ̂.
+    """
+
+    variance: float | Floats = 0.0
+    share: float | Floats = 0.0
+
+    @classmethod
+    def of(cls, areas: Areas, data: AreaData) -> "_Units":
+        if "size" not in areas.values:
+            return cls()
+        variance = 0.25 / areas.values["size"]
+        return cls(variance, variance / (data.psi * data.scale**2))
+
+    def estimate(self, found: Shrinkage) -> Floats:
+        model = found.estimate
+        return (model + self.share * (found.data.y - model)) * found.data.scale
+
+    def mse(self, model: Floats) -> Floats:
+        return (1 - self.share) ** 2 * model + (1 - self.share) * self.variance
 
 
 def _error(areas: Areas, found: Shrinkage, options: Options, resampling: Resampling) -> ErrorEstimate:
@@ -201,6 +230,9 @@ class FayHerriot(AreaModel):
     def tables(self) -> dict[str, pl.DataFrame]:
         found, _ = self._shrink(self.areas)
         terms = {name: getattr(found, name) * found.data.scale**2 for name in ("g1", "g2", "g3")}
+        units = _Units.of(self.areas, found.data)
+        terms = {name: (1 - units.share) ** 2 * values for name, values in terms.items()}
+        terms["g1"] += (1 - units.share) * units.variance
         tables = {"mse_terms": beside(self.areas.keys, pl.DataFrame(terms))}
         return tables if self.selection is None else {**tables, "selection": self.selection}
 
@@ -217,9 +249,10 @@ class FayHerriot(AreaModel):
     def cross_error(self, weights: Floats, region: Ints, regions: int) -> Floats:
         found, _ = self._shrink(self.areas)
         data = found.data
-        weights = weights * data.scale
+        units = _Units.of(self.areas, data)
+        weights = weights * data.scale * (1 - units.share)
         if self.options.transform:
-            weights = weights * self.options.transform.slope(found.estimate * data.scale)
+            weights = weights * self.options.transform.slope(units.estimate(found))
         total = shared_cross_error(found.shared_error.T, weights, region, regions)
         if data.rotation is not None:
             inside = np.flatnonzero(region >= 0)

@@ -66,7 +66,7 @@ class Transform:
         if self.name == "log":
             return _exp(value)
         if self.name == "logit":
-            return 1 / (1 + np.exp(-np.maximum(value, -700.0)))
+            return np.asarray(1 / (1 + np.exp(-np.maximum(value, -700.0))))
         return np.asarray(np.sin(np.clip(value, 0.0, math.pi / 2)) ** 2)
 
     def slope(self, value: Floats) -> Floats:
