@@ -1,24 +1,21 @@
 """The verb `aggregate`."""
 
 import functools
-from collections.abc import Callable
-from typing import Any, ParamSpec, Protocol, cast, overload
 
 import numpy as np
 import polars as pl
 
-from sae_polars.core.arguments import confidence, schema_of, unused
+from sae_polars.core.arguments import confidence, schema_of
 from sae_polars.core.deferral import collect
 from sae_polars.core.errors import ArgumentError, DataError, warn
 from sae_polars.core.fit import Fit
-from sae_polars.core.results import result_frame, result_schema
-from sae_polars.core.terms import Term, term
+from sae_polars.core.results import normal_quantile, result_frame, result_schema
+from sae_polars.core.terms import Term, floats, term
 from sae_polars.core.types import Column, Floats, Frame, Mask, Names
-from sae_polars.core.verb import Plan, Verb, verb
+from sae_polars.core.verb import Plan, verb
+from sae_polars.publish.fit_verbs import also_for_fits, bind_areas
 from sae_polars.publish.regions import Geography, Regions, Statistic, read_estimates
-from sae_polars.publish.views import areas_of, estimates_of, parts_of, periods_of
-
-P = ParamSpec("P")
+from sae_polars.publish.views import parts_of
 
 INDEPENDENT = "errors of the areas taken as independent"
 INCOMPLETE = "some areas have no estimate"
@@ -30,27 +27,7 @@ ADDITIVE = r"^(mean|(headcount|poverty_gap|poverty_severity)(_[0-9.e+-]+%?)?)$"
 """The indicators that are means over people. A Gini coefficient or a quantile is neither."""
 
 
-class FitVerb(Verb[P, pl.DataFrame], Protocol[P]):
-    """A verb that also takes a `Fit` in place of its frame."""
-
-    @overload
-    def __call__(self, frame: pl.DataFrame | Fit, /, *args: P.args, **options: P.kwargs) -> pl.DataFrame: ...
-    @overload
-    def __call__(self, frame: pl.LazyFrame, /, *args: P.args, **options: P.kwargs) -> pl.LazyFrame: ...
-
-
-def _also_for_fits(frame_form: Verb[P, pl.DataFrame]) -> FitVerb[P]:
-    define: Callable[..., Plan[pl.DataFrame]] = frame_form.__wrapped__
-
-    def call(frame: Any, /, *args: P.args, **options: P.kwargs) -> Any:
-        if isinstance(frame, Fit):
-            return define(frame, *args, **options).run()
-        return frame_form(frame, *args, **options)
-
-    return cast(FitVerb[P], functools.update_wrapper(call, frame_form))
-
-
-@_also_for_fits
+@also_for_fits
 @verb
 def aggregate(
     frame: Frame | Fit,
@@ -88,29 +65,24 @@ def aggregate(
         The key columns of an area, and of groups that are added up apart; a fit knows its own. The
         `variable` and `indicator` of a long result are always kept apart.
     level
-        The confidence level of the normal interval.
+        The confidence level of the normal interval, which is cut at 0 and 1 if the areas' intervals are.
 
     Returns
     -------
     One row a region, with the result columns and `areas`, the count of its areas.
     """
     fit = frame if isinstance(frame, Fit) else None
-    if isinstance(frame, Fit):
-        unused("with a fit, which knows its keys", domain=domain, over=over)
-        if not (isinstance(y, str) and isinstance(variance, str) and (y, variance) == ("estimate", "mse")):
-            raise ArgumentError("A fit adds up its own estimates. For other columns, pass fit.estimates.")
-        if frame.options.get("statistic") == "total" and (size is not None or statistic != "total"):
-            raise ArgumentError("This fit estimates totals. Add them up with statistic='total' and no size=.")
-        periods = periods_of(frame)
-        asked = [within] if isinstance(within, str) else list(within or ())
-        table = estimates_of(frame, "aggregate")
-        domain, over = areas_of(frame), [*frame.over, *periods]
-        frame, within = table, [name for name in asked if name not in periods]
-    schema = schema_of(frame)
-    geography = Geography.bind(
-        frame, domain=domain, over=over, within=within, size=size, population=population
+    frame, geography = bind_areas(
+        frame,
+        (y, variance),
+        statistic,
+        domain=domain,
+        over=over,
+        within=within,
+        size=size,
+        population=population,
     )
-    geography.require_size(statistic)
+    schema = schema_of(frame)
     if "areas" in geography.key_schema:
         raise ArgumentError("Key column 'areas' has the name of a result column. Rename it.")
     terms = term(y, schema, "y"), term(variance, schema, "variance")
@@ -148,7 +120,7 @@ def _add_up(
     shared = (members > 1) & ~np.isnan(mse)
     if fit is None:
         notes[INDEPENDENT] = shared
-        if shared.any() and y.name == "estimate" and {"synthetic", "adjustment"} & set(table.columns):
+        if shared.any() and y.name == "estimate" and _from_a_model(table):
             warn(
                 "These estimates share a model or a benchmark, so their errors are not independent and the "
                 "MSE of a region is wrong, usually too small. Pass the fit: sae.aggregate(fit, ...)."
@@ -168,9 +140,33 @@ def _add_up(
         estimate, mse = estimate / sizes, mse / sizes**2
     if np.isinf(estimate).any() or np.isinf(mse).any():
         raise DataError(f"The sums of {y.name!r} overflow. Rescale it, or the sizes.")
-    result = result_frame({"estimate": estimate, "mse": mse}, notes, level)
+    margin = normal_quantile(level) * np.sqrt(mse)
+    low, high = _range(table, regions, statistic) if y.name == "estimate" else (-np.inf, np.inf)
+    ends = {"lower": np.maximum(estimate - margin, low), "upper": np.minimum(estimate + margin, high)}
+    result = result_frame({"estimate": estimate, "mse": mse, **ends}, notes, level)
     areas = pl.Series("areas", np.bincount(regions.code), pl.Int64)
     return regions.beside(result.insert_column(result.width - 1, areas))
+
+
+def _from_a_model(table: pl.DataFrame) -> bool:
+    """Whether the table has the columns of an indirect, census-based or benchmarked result."""
+    names = set(table.columns)
+    return bool(names & {"synthetic", "direct", "adjustment"}) or (
+        {"n", "size"} <= names and "n_missing" not in names
+    )
+
+
+def _range(
+    table: pl.DataFrame, regions: Regions, statistic: Statistic
+) -> tuple[Floats | float, Floats | float]:
+    """A region's interval keeps to 0, and a mean's to 1, where those of all its areas do."""
+    if not all(name in table.columns and table.schema[name].is_float() for name in ("lower", "upper")):
+        return -np.inf, np.inf
+    lower, estimate, upper = (floats(table[name]) for name in ("lower", "estimate", "upper"))
+    in_order = (lower <= estimate) & (estimate <= upper)
+    positive = regions.sum(~(in_order & (lower >= 0))) == 0
+    shares = positive & (regions.sum(upper > 1) == 0) & (statistic == "mean")
+    return np.where(positive, 0.0, -np.inf), np.where(shares, 1.0, np.inf)
 
 
 def not_additive(regions: Regions) -> Mask:

@@ -14,11 +14,13 @@ from sae_polars.core import rules
 from sae_polars.core.arguments import choice, confidence, schema_of
 from sae_polars.core.deferral import collect
 from sae_polars.core.errors import ArgumentError, DataError, listing, warn
+from sae_polars.core.fit import Fit
 from sae_polars.core.results import normal_quantile, result_frame, result_schema
-from sae_polars.core.terms import Term, term
+from sae_polars.core.terms import Term, floats, term
 from sae_polars.core.types import Column, Floats, Frame, Mask, Names
 from sae_polars.core.verb import Plan, verb
 from sae_polars.publish.aggregation import not_additive
+from sae_polars.publish.fit_verbs import also_for_fits, bind_areas, own_columns
 from sae_polars.publish.regions import Geography, Regions, Statistic, joined_notes, read_estimates
 from sae_polars.publish.targets import Level, Target, bind_levels
 
@@ -32,9 +34,10 @@ _TOLERANCE = 1e-12
 _SUSPECT_GAP = 0.5
 
 
+@also_for_fits
 @verb
 def benchmark(
-    frame: Frame,
+    frame: Frame | Fit,
     /,
     y: Column = "estimate",
     *,
@@ -52,8 +55,9 @@ def benchmark(
 ) -> Plan[pl.DataFrame]:
     """Adjust the estimates of areas so that they add up to the figures published for larger regions.
 
-    The new MSE is the old one plus the square of the adjustment. That is right when the targets come from
-    the same survey, and errs on the safe side when they are exact.
+    The new MSE is the old one plus the square of the adjustment. That is right for a model's best predictors
+    and targets from the same survey; for outside targets, and for direct or synthetic estimates, it is as a
+    rule too large. `sae.benchmark(fit, ...)` takes the estimates and their keys from a `Fit`.
 
     Parameters
     ----------
@@ -81,21 +85,28 @@ def benchmark(
     population
         A table of one row an area that supplies the columns of `within` and `size`, matched on `domain`.
     domain, over
-        The key columns of an area, and of groups that are adjusted apart. The `variable` and `indicator`
-        of a long result are always kept apart.
+        The key columns of an area, and of groups that are adjusted apart; a fit knows its own. The
+        `variable` and `indicator` of a long result are always kept apart.
     level
         The confidence level of the normal interval, which is cut at the bounds.
 
     Returns
     -------
-    The input's rows with the result columns, `unadjusted`, `unadjusted_mse` and `adjustment`.
+    The input's rows with the result columns, `unadjusted`, `unadjusted_mse` and `adjustment`. After a
+    second benchmark these three still refer to the estimates before the first.
     """
     choice("method", method, Method)
-    schema = schema_of(frame)
-    geography = Geography.bind(
-        frame, domain=domain, over=over, within=within, size=size, population=population
+    frame, geography = bind_areas(
+        frame,
+        (y, variance),
+        statistic,
+        domain=domain,
+        over=over,
+        within=within,
+        size=size,
+        population=population,
     )
-    geography.require_size(statistic)
+    schema = schema_of(frame)
     call = _Call(
         geography,
         term(y, schema, "y"),
@@ -243,21 +254,32 @@ class _Call:
     def _written(self, table: pl.DataFrame, areas: _Units, value: Floats) -> pl.DataFrame:
         if (areas.value >= 0).all() and (value < 0).any():
             warn("The benchmark made some estimates negative. Pass bounds=(0, None) if they cannot be.")
-        adjustment = value - areas.value
-        mse = areas.mse + adjustment**2
+        start, start_mse = self._unadjusted(table, areas)
+        adjustment = value - start
+        mse = start_mse + adjustment**2
         margin = normal_quantile(self.level) * np.sqrt(mse)
         columns = {
             "estimate": value,
             "mse": mse,
             "lower": np.maximum(value - margin, areas.low),
             "upper": np.minimum(value + margin, areas.high),
-            "unadjusted": areas.value,
-            "unadjusted_mse": areas.mse,
+            "unadjusted": start,
+            "unadjusted_mse": start_mse,
             "adjustment": adjustment,
         }
         held = ((value == areas.low) | (value == areas.high)) & (adjustment != 0)
         result = result_frame(columns, {AT_BOUND: held, NO_MSE: np.isnan(mse)}, self.level, EXTRAS)
         return table.with_columns(result.with_columns(joined_notes(table, result["note"])).get_columns())
+
+    def _unadjusted(self, table: pl.DataFrame, areas: _Units) -> tuple[Floats, Floats]:
+        """The estimates and MSEs before any benchmark: adjustments add up, and their squares do not."""
+        earlier = all(table.schema.get(name) == pl.Float64 for name in EXTRAS)
+        if not (earlier and own_columns(self.y.source, self.variance.source)):
+            return areas.value, areas.mse
+        value, mse, adjustment = (floats(table[name]) for name in EXTRAS)
+        intact = np.isclose(areas.value - value, adjustment, rtol=1e-9, atol=0)
+        intact &= np.isclose(mse + adjustment**2, areas.mse, rtol=1e-9, atol=0, equal_nan=True)
+        return np.where(intact, value, areas.value), np.where(intact, mse, areas.mse)
 
 
 def _shifted(units: _Units, step: Floats, regions: Regions, totals: Floats) -> Floats:

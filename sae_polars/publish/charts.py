@@ -136,7 +136,9 @@ def cv(table: pl.DataFrame, by_size: bool, thresholds: Sequence[float], left_out
     x = _axis("x", "Areas, from the highest CV to the lowest", "d", nice=False, padding=8)
     if by_size:
         x = _axis("x", "Sample size (log scale)", "~s", type="log", nice=False, padding=8)
-        steps = [step * 10**power for power in range(10) for step in (1, 2, 5)]
+        sizes = floats(table["x"])
+        digits = (1, 2, 5) if sizes.max() > 10 * sizes.min() else range(1, 10)
+        steps = [digit * 10**power for power in range(10) for digit in digits]
         x["axis"] |= {"values": steps, "tickCount": len(steps)}
     pair = "Direct" in table["series"] and "Model" in table["series"]
     more = {"color": _colours(["Direct", "Model"], [ORANGE, BLUE])} if pair else {}

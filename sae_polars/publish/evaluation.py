@@ -14,7 +14,7 @@ from sae_polars.core.keys import match_keys, require_keys
 from sae_polars.core.terms import Term, floats, term
 from sae_polars.core.types import Column, Floats, Frame, Ints, Mask, Names
 from sae_polars.core.verb import Plan, verb
-from sae_polars.publish.regions import Regions, long_keys
+from sae_polars.publish.regions import Regions, long_keys, with_levels
 
 _MEASURES = ("bias", "rmse", "relative_bias", "relative_rmse", "coverage", "width", "mse_ratio", "missing")
 BY_DOMAIN = pl.Schema({"truth": pl.Float64(), **dict.fromkeys(_MEASURES, pl.Float64())})
@@ -171,7 +171,7 @@ class _Call:
     by_domain: bool
 
     def run(self, frame: Frame) -> pl.DataFrame:
-        table = collect(frame)
+        table = with_levels(collect(frame))
         if table.is_empty():
             raise DataError("The frame has no rows, so there is nothing to score.")
         rules.enforce(table, [rules.not_infinite(self.y)], self.domain)
@@ -201,7 +201,7 @@ class _Call:
         if self.side is None:
             rules.enforce(table, [rules.complete(self.truth)], self.domain)
             return floats(self.truth.read(table))
-        side = collect(self.side)
+        side = with_levels(collect(self.side))
         keys = [*(name for name in self.over if name in side.columns), *self.domain]
         position = locate_truth(table, side, keys)
         spare = side.select(keys).filter(np.bincount(position, minlength=side.height) == 0)

@@ -96,7 +96,6 @@ class _Book:
         sheet.autofilter(0, 0, table.height, max(table.width - 1, 0))
 
     def notes(self, release: Release) -> None:
-        columns = [] if release.estimates is None else release.estimates.columns
         grades = [] if release.grades is None else release.grades.rows()
         sections: list[list[tuple[str, str]]] = [
             [("Title", release.title), *(("Note", text) for text in release.notes)],
@@ -104,7 +103,7 @@ class _Book:
             [("Warning", text) for text in release.warnings],
             [("Quality", release.grading)] if release.grading else [],
             [(str(grade), _graded(*figures)) for grade, *figures in grades],
-            [(name, text) for name, text in wording.COLUMNS.items() if name in columns],
+            list(release.meanings.items()),
             [("Diagnostics", wording.CHANCE)] if release.diagnostics else [],
         ]
         sheet = self.workbook.add_worksheet("Notes")

@@ -20,7 +20,7 @@ from sae_polars.publish import charts
 from sae_polars.publish.charts import Chart
 from sae_polars.publish.diagnostics import residuals_of
 from sae_polars.publish.quality import THRESHOLDS
-from sae_polars.publish.regions import long_keys
+from sae_polars.publish.regions import NO_LEVEL, long_keys, with_levels
 from sae_polars.publish.shapes import Shapes
 from sae_polars.publish.views import areas_of, estimates_of, labels_of, parts_of, quantities_of
 
@@ -214,7 +214,7 @@ class Plots:
                 quantities_of(self._source),
                 areas_of(self._source),
             )
-        self._source = collect(self._source)
+        self._source = with_levels(collect(self._source))
         return self._source, *self._keys
 
     def _measure(self, name: str) -> pl.Series:
@@ -272,7 +272,8 @@ class Plots:
         panels = [draw(frames[index]) for index in filled]
         for index, panel in zip(filled, panels, strict=True):
             if keys.width:
-                names = ", ".join(f"{name} {value}" for name, value in keys.row(index, named=True).items())
+                own = keys.row(index, named=True).items()
+                names = ", ".join(f"{name} {value}" for name, value in own if value != NO_LEVEL)
                 panel.title["subtitle"] = [
                     charts.printable(pl.Series([names])).item(),
                     *panel.title["subtitle"],

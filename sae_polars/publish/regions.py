@@ -10,7 +10,7 @@ import polars as pl
 from sae_polars.core import rules
 from sae_polars.core.arguments import choice, domain_and_over, key_names, schema_of
 from sae_polars.core.deferral import collect
-from sae_polars.core.errors import ArgumentError, DataError, counted, listing
+from sae_polars.core.errors import ArgumentError, DataError, counted, listing, warn
 from sae_polars.core.groups import Groups
 from sae_polars.core.keys import match_keys, require_keys
 from sae_polars.core.results import result_schema
@@ -22,6 +22,8 @@ Statistic: TypeAlias = Literal["mean", "total"]
 LONG = ("variable", "indicator", "level", "quantile")
 """The columns that tell apart the quantities of a long result."""
 
+NO_LEVEL = "(no level)"
+
 
 def long_keys(schema: Mapping[str, pl.DataType], taken: Collection[str] = ()) -> tuple[str, ...]:
     """The columns of `LONG` that a table has, but for those `taken` as other keys."""
@@ -30,6 +32,21 @@ def long_keys(schema: Mapping[str, pl.DataType], taken: Collection[str] = ()) ->
     return tuple(
         name for name in names if name not in taken and (name == "quantile" or is_text(schema[name]))
     )
+
+
+def with_levels(table: pl.DataFrame) -> pl.DataFrame:
+    """Keys cannot be null, so name the `level` that `direct` leaves null for a numeric outcome."""
+    if "variable" not in table.columns or table.schema.get("level") != pl.String:
+        return table
+    numeric = pl.col("level").is_null().all().over("variable")
+    return table.with_columns(level=pl.when(numeric).then(pl.lit(NO_LEVEL)).otherwise("level"))
+
+
+def without_levels(table: pl.DataFrame) -> pl.DataFrame:
+    """Undo `with_levels`."""
+    if table.schema.get("level") != pl.String:
+        return table
+    return table.with_columns(pl.col("level").replace(NO_LEVEL, None))
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +79,7 @@ class Regions:
 
     def beside(self, columns: pl.DataFrame) -> pl.DataFrame:
         """A frame of one row a region, behind the keys."""
-        return self.keys.hstack(columns) if self.keys.width else columns
+        return without_levels(self.keys).hstack(columns) if self.keys.width else columns
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,15 +152,27 @@ class Geography:
                     f"The frame stacks the geographies {listing(levels)}, so people would be counted more "
                     f"than once. Filter on {GEOGRAPHY!r} first."
                 )
+        table = with_levels(table)
         if self.domain:
             remedy = "Keep one row an area, or name the column that differs in over=."
             require_keys(table, (*self.over, *self.domain), remedy=remedy)
+        else:
+            self._query_pooling(table)
         if self.population is not None:
             table = table.with_columns(self._looked_up(table, collect(self.population)).get_columns())
         if self.size is None:
             return table, np.ones(table.height)
         rules.enforce(table, [rules.positive(self.size, or_zero=True)], self.domain)
         return table, floats(self.size.read(table))
+
+    def _query_pooling(self, table: pl.DataFrame) -> None:
+        """Without keys, only its name suggests that a column tells quantities apart."""
+        for name in LONG:
+            if name in table.columns and name not in self.key_schema and table[name].n_unique() > 1:
+                warn(
+                    f"Rows that differ in {name!r} ({listing(table[name].unique().sort())}) are added up "
+                    "together. Name it in over= to keep them apart, or name the areas' keys in domain=."
+                )
 
     def _looked_up(self, table: pl.DataFrame, population: pl.DataFrame) -> pl.DataFrame:
         keys = [*(name for name in self.over if name in population.columns), *self.domain]

@@ -1,5 +1,6 @@
 """What a report and a workbook both hold, gathered once from a fit or a frame."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
@@ -14,7 +15,6 @@ from sae_polars.core.results import RESULT
 from sae_polars.core.rules import key_listing
 from sae_polars.core.terms import is_text
 from sae_polars.core.types import Frame
-from sae_polars.core.verb import VERBS
 from sae_polars.publish import wording
 from sae_polars.publish.diagnostics import Diagnostics, diagnose
 from sae_polars.publish.quality import SUPPRESSED, THRESHOLDS, flag_quality
@@ -27,7 +27,7 @@ _MOST_TABLE_ROWS = 500
 
 @dataclass(frozen=True, eq=False)
 class Release:
-    """`tables` are the model's by heading. `keys` are the leading columns of `estimates`."""
+    """`tables` are the model's by heading. `keys` lead `estimates`, and `meanings` explain its columns."""
 
     title: str
     notes: list[str]
@@ -39,12 +39,14 @@ class Release:
     tables: dict[str, pl.DataFrame] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
     diagnostics: Diagnostics | None = None
+    meanings: dict[str, str] = field(default_factory=dict)
 
     @classmethod
     def of_frame(cls, frame: Frame, title: str | None, notes: str | Sequence[str]) -> "Release":
         heading, paragraphs = _texts(title, notes)
         schema_of(frame)
-        return cls(heading, paragraphs, *_graded(collect(frame)))
+        table, grading = _graded(collect(frame))
+        return cls(heading, paragraphs, table, grading, meanings=_meanings(table, None))
 
     @classmethod
     def of_fit(
@@ -65,7 +67,12 @@ class Release:
             table, grading = _graded(
                 fit.estimates if estimates is None else _replacement(fit, estimates, keys)
             )
-            texts = [name for name, dtype in table.schema.items() if is_text(dtype)]
+            # Without keys, any column but a measurement may be what names a row.
+            texts = [
+                name
+                for name, dtype in table.schema.items()
+                if is_text(dtype) or not (fit.domain or dtype.is_float())
+            ]
             names = [*keys, *(name for name in texts if name not in wording.COLUMNS), *wording.COLUMNS]
             table = table[[name for name in dict.fromkeys(names) if name in table.columns]]
             table = table.sort(keys, nulls_last=True, maintain_order=True) if fit.domain else table
@@ -75,19 +82,17 @@ class Release:
                 f"for a {fit.verb} fit, which has no estimates", estimates=estimates, diagnostics=diagnostics
             )
             title = "Calibration of the weights" if title is None else title
-        method = wording.METHODS.get(fit.verb) or (VERBS[fit.verb].__doc__ or "").partition("\n")[0]
-        if table is not None and "adjustment" in table.columns:
-            method += " The estimates were then benchmarked, so that they add up to given totals."
         return cls(
             *_texts(title, notes),
             table,
             grading,
             keys,
-            method,
+            _method(fit, table),
             _facts(fit),
             _tables(fit),
             fit.warnings,
             diagnostics,
+            {} if table is None else _meanings(table, fit),
         )
 
     @property
@@ -121,13 +126,47 @@ def _texts(title: str | None, notes: str | Sequence[str]) -> tuple[str, list[str
 
 def _graded(table: pl.DataFrame) -> tuple[pl.DataFrame, str]:
     """The table with quality flags, and what they mean if they are the default ones."""
-    if "quality" in table.columns or "cv" not in table.columns or table.is_empty():
+    if "quality" in table.columns or "cv" not in table.columns or not table["cv"].count():
         return table, ""
     low, high = THRESHOLDS
     return flag_quality(table), (
         f"An estimate is reliable if its CV is at most {low:.1%}, to be used with caution up to {high:.1%}, "
         "and unreliable above that or without a CV."
     )
+
+
+def _benchmarked(table: pl.DataFrame) -> bool:
+    return {"unadjusted", "adjustment", *RESULT} <= set(table.columns)
+
+
+def _method(fit: Fit, table: pl.DataFrame | None) -> str:
+    sentences = [wording.METHODS[fit.verb]]
+    if table is not None:
+        options = {**fit.options, "method": fit.method}
+        sentences += [
+            text
+            for (name, value), text in wording.VARIANTS.items()
+            if name in options and value in (None, options[name])
+        ]
+        sentences += [wording.BENCHMARKED] * _benchmarked(table)
+    return " ".join(sentences)
+
+
+def _meanings(table: pl.DataFrame, fit: Fit | None) -> dict[str, str]:
+    """What each result column of the table holds."""
+    meanings = dict(wording.COLUMNS)
+    if fit is not None and fit.verb in ("nested_error", "hb_nested_error"):
+        meanings["direct"] = wording.SURVEY_REGRESSION
+    level = None if fit is None else fit.options.get("level")
+    if _benchmarked(table):  # Its intervals have a level of their own, which their uncut ends show.
+        reach = pl.max_horizontal(pl.col("upper") - pl.col("estimate"), pl.col("estimate") - pl.col("lower"))
+        z = table.filter(pl.col("se") > 0).select((reach / pl.col("se")).median()).item()
+        level = None if z is None else round(math.erf(z / math.sqrt(2)), 3)
+    if isinstance(level, float):
+        meanings |= {
+            end: meanings[end].replace("interval", f"{100 * level:g}% interval") for end in ("lower", "upper")
+        }
+    return {name: text for name, text in meanings.items() if name in table.columns}
 
 
 def _replacement(fit: Fit, estimates: Frame, keys: tuple[str, ...]) -> pl.DataFrame:
@@ -156,13 +195,11 @@ def _default_diagnostics(fit: Fit) -> Diagnostics | None:
 def _facts(fit: Fit) -> list[tuple[str, str]]:
     options = {"method": fit.method, **fit.options} | ({"method": fit.method} if fit.method else {})
     call = ", ".join(f"{name}={value}" for name, value in options.items() if value != "")
+    names = wording.PARAMETERS | ({"rho": wording.RHO[fit.verb]} if fit.verb in wording.RHO else {})
     return [
         ("estimator", fit.verb),
         *([("options", call)] if call else []),
-        *(
-            (f"{wording.PARAMETERS[name]} ({name})" if name in wording.PARAMETERS else name, value)
-            for name, value in fit._facts()
-        ),
+        *((f"{names[name]} ({name})" if name in names else name, value) for name, value in fit._facts()),
     ]
 
 

@@ -30,17 +30,17 @@ _FONT = "Helvetica, Arial, Liberation Sans, sans-serif"
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
 body{font:15px/1.5 system-ui,sans-serif;color:#1c2733;background:#fff}
-body{max-width:1060px;margin:2em auto;padding:0 1.2em}
+body{max-width:1120px;margin:2em auto;padding:0 1.2em}
 h1{font-size:1.7em;margin-bottom:.2em}h3{font-size:1em;margin:1.3em 0 .3em}
 h2{font-size:1.2em;margin-top:1.7em;border-bottom:2px solid #1f5fa8}
 p{max-width:54em;white-space:pre-line}.small{color:#55616e;font-size:.87em}.bad{color:#b3261e}
 .warning{border-left:4px solid #d9730d;background:#fdf4ea;padding:.4em .8em}
 .wide{overflow-x:auto}table{border-collapse:collapse;font-size:.87em;font-variant-numeric:tabular-nums}
-th,td{padding:.2em .7em;text-align:left;vertical-align:top;border-bottom:1px solid #e3e7eb}
+th,td{padding:.2em .5em;text-align:left;vertical-align:top;border-bottom:1px solid #e3e7eb}
 thead th{background:#eef2f6}tbody th{font-weight:400;color:#55616e}.n{text-align:right;white-space:nowrap}
 .beside{display:flex;flex-wrap:wrap;gap:1em 2.5em}.charts{columns:2 440px;margin-top:1.2em}
 img{display:block;max-width:100%;margin-bottom:1em}
-th.note{min-width:15em}summary{cursor:pointer}@media print{img,tr{break-inside:avoid}}
+th.note{min-width:9em}summary{cursor:pointer}@media print{img,tr{break-inside:avoid}}
 """
 
 
@@ -126,6 +126,11 @@ def _overview(release: Release, table: pl.DataFrame, sets: tuple[str, ...]) -> I
     yield '<div class="beside">' + "".join(f"<div>{item}</div>" for item in tables) + "</div>"
     if release.grading:
         yield _paragraph(release.grading, "small")
+    if release.grades is not None and "suppressed" in release.grades.columns:
+        yield _paragraph(
+            "The CVs and direct estimates here, and the charts below, leave out the suppressed estimates.",
+            "small",
+        )
     if summary.height > _PANELS:
         yield _paragraph(f"The charts show the first {_PANELS} of {summary.height:,} sets of areas.", "small")
 
@@ -160,7 +165,7 @@ def _estimates(release: Release, table: pl.DataFrame) -> Iterator[str]:
     table = _filled(table.drop(_UNSHOWN, strict=False))
     legend = [
         f"<b>{name}</b> {html.escape(text)}"
-        for name, text in wording.COLUMNS.items()
+        for name, text in release.meanings.items()
         if name in table.columns
     ]
     yield f'<h2>Estimates</h2><p class="small">{" ".join(legend)}</p>'

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from numbers import Integral
 from typing import Any, TypeAlias
 
@@ -14,13 +15,15 @@ from sae_polars.core.deferral import collect
 from sae_polars.core.errors import ArgumentError, DataError, listing
 from sae_polars.core.keys import match_keys
 from sae_polars.core.replicates import check_seed, stream
-from sae_polars.core.types import Frame, Ints, Names
+from sae_polars.core.terms import floats, term
+from sae_polars.core.types import Column, Floats, Frame, Ints, Names
 from sae_polars.publish.regions import Regions
-from sae_polars.survey.design import Design
+from sae_polars.survey.design import Design, listed
 
 SampleSize: TypeAlias = int | float | Mapping[Any, int]
 
 _ADDED = ("weight", "fpc", "fpc_units")
+_CERTAIN = "certain"
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -40,12 +43,16 @@ class SamplingPlan:
         How many clusters to draw in each stratum.
     units
         How many rows to draw in each sampled cluster (None takes all), or without `cluster` in each stratum.
+    proportional_to
+        A positive column or expression. The first stage then draws with probability in proportion to its sum
+        over a cluster's rows (`pl.lit(1)` counts them), systematically from a list in random order.
     """
 
     strata: Names | None = None
     cluster: str | None = None
     clusters: SampleSize | None = None
     units: SampleSize | None = None
+    proportional_to: Column | None = None
 
     def __post_init__(self) -> None:
         if self.cluster is None:
@@ -69,10 +76,14 @@ class SamplingPlan:
     def design(self) -> Design:
         """The design of a sample that `draw` gives."""
         stages = ["fpc", "fpc_units"] if self._two_stages else "fpc"
-        return Design("weight", strata=self.strata, cluster=self.cluster, fpc=stages)
+        strata = self.strata if self.proportional_to is None else [*listed(self.strata), _CERTAIN]
+        return Design("weight", strata=strata, cluster=self.cluster, fpc=stages)
 
     def draw(self, population: Frame, /, *, seed: int | None = None) -> pl.DataFrame:
-        """One sample: rows of the population with `weight`, `fpc` and, for two stages, `fpc_units`."""
+        """One sample: rows of the population with `weight`, `fpc` and, for two stages, `fpc_units`.
+
+        With `proportional_to`, `certain` marks the clusters so large that every sample has them.
+        """
         return SamplingFrame.of(self, population).draw(stream(check_seed(seed)))
 
     @property
@@ -96,6 +107,47 @@ class _Stage:
         shuffled = items[np.lexsort((generator.random(len(items)), self.group[items]))]
         return np.sort(shuffled[place < self.taken[self.group[items]]])
 
+    @property
+    def chance(self) -> Floats:
+        """Each item's probability of being drawn, once its group is."""
+        return np.asarray((self.taken / self.size)[self.group], np.float64)
+
+    @property
+    def fpc(self) -> Floats | Ints:
+        """For each item, the population count that gives its group's sampling fraction."""
+        return self.size[self.group]
+
+
+@dataclass(frozen=True, eq=False)
+class _UnequalStage(_Stage):
+    """A first stage, so all groups take part. Items are drawn in proportion to their `measure`."""
+
+    measure: Floats
+
+    @cached_property
+    def chance(self) -> Floats:
+        certain = (self.taken == self.size)[self.group]
+        while True:
+            left = (self.taken - np.bincount(self.group, certain))[self.group]
+            total = np.bincount(self.group, self.measure * ~certain)[self.group]
+            chance = np.divide(left * self.measure, total, out=np.ones(len(total)), where=~certain)
+            full = chance >= 1 - 1e-12
+            if np.array_equal(full, certain):
+                return chance
+            certain = full
+
+    @property
+    def fpc(self) -> Floats:
+        """Certain items are a stratum apart. For the rest, the fraction is Hartley and Rao's Σπ²/n."""
+        stratum = 2 * self.group + (self.chance == 1)
+        drawn, squares = (np.bincount(stratum, self.chance**power)[stratum] for power in (1, 2))
+        return np.asarray(np.round(drawn) ** 2 / squares, np.float64)
+
+    def draw(self, generator: np.random.Generator, groups: Ints) -> Ints:
+        shuffled = np.lexsort((generator.random(len(self.group)), self.group))
+        points = np.arange(self.taken.sum()) + np.repeat(generator.random(len(self.taken)), self.taken)
+        return np.sort(shuffled[np.searchsorted(np.cumsum(self.chance[shuffled])[:-1], points, "right")])
+
 
 @dataclass(frozen=True, eq=False)
 class SamplingFrame:
@@ -109,7 +161,10 @@ class SamplingFrame:
         schema = schema_of(population, "population")
         strata = key_names("strata", plan.strata, schema, "population")
         keys = [*strata, *key_names("cluster", plan.cluster, schema, "population")]
-        if taken := [name for name in _ADDED if name in schema]:
+        measure = None
+        if plan.proportional_to is not None:
+            measure = term(plan.proportional_to, schema, "proportional_to", table="population")
+        if taken := [name for name in (*_ADDED, *([_CERTAIN] if measure else [])) if name in schema]:
             raise ArgumentError(
                 f"Column {listing(taken)} of population would be overwritten. Rename it first."
             )
@@ -121,15 +176,22 @@ class SamplingFrame:
         rows = rows.sort(list(dict.fromkeys([*keys, *plain])))
         layers, units = Regions.of(rows, strata), Regions.of(rows, list(dict.fromkeys(keys)))
         stratum, size = layers.code[units.first], np.bincount(units.code)
-        last = _Stage(units.code, size, _taken("units", plan.units, size, layers.keys, stratum))
-        weight, columns = (last.size / last.taken)[units.code], {"fpc": size[units.code]}
-        if plan.cluster is None:
-            return cls(rows.with_columns(weight=weight, **columns), (last,))
-        count = np.bincount(stratum)
-        drawn = _taken("clusters", plan.clusters, count, layers.keys, np.arange(len(count)))
-        columns = {"fpc": count[layers.code], **({"fpc_units": columns["fpc"]} if plan._two_stages else {})}
-        rows = rows.with_columns(weight=weight * (count / drawn)[layers.code], **columns)
-        return cls(rows, (_Stage(stratum, count, drawn), last))
+        stages = [_Stage(units.code, size, _taken("units", plan.units, size, layers.keys, stratum))]
+        item = np.arange(rows.height)
+        if plan.cluster is not None:
+            count, item = np.bincount(stratum), units.code
+            drawn = _taken("clusters", plan.clusters, count, layers.keys, np.arange(len(count)))
+            stages.insert(0, _Stage(stratum, count, drawn))
+        first, columns = stages[0], {}
+        if measure is not None:
+            rules.enforce(rows, [rules.positive(measure)], keys, "population")
+            sums = np.asarray(np.bincount(item, floats(measure.read(rows))), np.float64)
+            first = stages[0] = _UnequalStage(first.group, first.size, first.taken, sums)
+            columns[_CERTAIN] = first.chance[item] == 1
+        if plan._two_stages:
+            columns["fpc_units"] = stages[1].fpc
+        chance = first.chance[item] * (1.0 if plan.cluster is None else stages[1].chance)
+        return cls(rows.with_columns(weight=1 / chance, fpc=first.fpc[item], **columns), tuple(stages))
 
     def draw(self, generator: np.random.Generator) -> pl.DataFrame:
         chosen = np.arange(len(self.stages[0].size))

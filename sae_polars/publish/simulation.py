@@ -18,7 +18,7 @@ from sae_polars.core.replicates import MOST_REPLICATES, check_executor, check_se
 from sae_polars.core.terms import floats, term
 from sae_polars.core.types import Floats, Frame, Names
 from sae_polars.publish.evaluation import BY_DOMAIN, OVERALL, Tally, bind_truth, locate_truth
-from sae_polars.publish.regions import LONG, Regions
+from sae_polars.publish.regions import LONG, Regions, with_levels, without_levels
 from sae_polars.publish.sampling import SamplingFrame, SamplingPlan
 
 Estimator = Callable[[pl.DataFrame], Frame | Fit]
@@ -106,7 +106,7 @@ def simulate(
     domains = domain_and_over(domain, None, schema, ("estimator", "failed", *BY_DOMAIN, *OVERALL))[0]
     value, sets = bind_truth(truth, domains), [name for name in LONG if name in schema]
     keys = list(dict.fromkeys([*sets, *domains]))
-    known = collect(truth).sort(keys)
+    known = with_levels(collect(truth)).sort(keys)
     require_keys(known, keys, "truth")
     rules.enforce(known, [rules.complete(value)], keys, "truth")
     if known.is_empty() or not keys:
@@ -126,9 +126,8 @@ def simulate(
         label = pl.lit(str(name)).alias("estimator")
         overall = groups.beside(record.tally.overall(study.truth, replicates, groups))
         scores.append(overall.select(label, pl.all(), failed=pl.lit(record.errors.total(), pl.Int64)))
-        details.append(
-            study.keys.hstack(record.tally.by_domain(study.truth, replicates)).select(label, pl.all())
-        )
+        each = without_levels(study.keys).hstack(record.tally.by_domain(study.truth, replicates))
+        details.append(each.select(label, pl.all()))
     return Simulation(pl.concat(scores), pl.concat(details), replicates, seed)
 
 
@@ -179,6 +178,7 @@ class _Study:
                 return _Record(Tally.empty(len(self.truth)), errors=Counter([str(error)]))
         messages = [*(message for message, _ in held), *(result.warnings if isinstance(result, Fit) else ())]
         require(table.columns, [*self.keys.columns, "estimate"], "estimators", source)
+        table = with_levels(table)
         position = locate_truth(table, self.keys, self.keys.columns)
         require_keys(table, self.keys.columns, source)
         y = term("estimate", table.schema, "estimators", table=source)

@@ -6,7 +6,6 @@ _CALIBRATION = "The survey weights are changed as little as possible so that the
 _POSTERIOR = " Estimates are posterior means, and their errors posterior standard deviations."
 
 METHODS = {
-    "direct": "Each area is estimated from its own sample alone, with the variance of the survey's design.",
     "calibrate": _CALIBRATION,
     "rake": _CALIBRATION,
     "poststratify": _CALIBRATION,
@@ -16,7 +15,8 @@ METHODS = {
     "is biased to the extent that an area differs from the rest.",
     "composite": "A weighted mean of the area's direct estimate and a synthetic one.",
     "james_stein": "The direct estimates are shrunk toward prior values by the rule of James and Stein.",
-    "spree": "An earlier table is scaled to new margins, keeping its associations.",
+    "spree": "An earlier table is scaled to new margins, keeping its associations. The error covers the "
+    "sampling of the margins, and not a change in those associations.",
     "smooth_variance": "The noisy sampling variances are replaced by those of a fitted variance function.",
     "fay_herriot": f"Fay-Herriot model. {_AREA_MODEL}, the more so the larger its sampling variance. "
     "An area without a sample gets the regression's prediction.",
@@ -32,7 +32,8 @@ METHODS = {
     "census.",
     "beta_binomial": "Each area's proportion is shrunk toward the mean of a fitted beta distribution.",
     "logit_normal": "Each area's proportion is shrunk toward a fitted normal distribution of its log odds.",
-    "poisson_gamma": "Each area's rate is shrunk toward the mean of a fitted gamma distribution.",
+    "poisson_gamma": "Each area's relative risk, its cases over those expected, is shrunk toward the mean of "
+    "a fitted gamma distribution.",
     "hb_fay_herriot": f"Hierarchical Bayes Fay-Herriot model. {_AREA_MODEL}.{_POSTERIOR}",
     "hb_nested_error": f"Hierarchical Bayes nested error model. {_UNIT_MODEL}.{_POSTERIOR}",
     "hb_unmatched": f"Hierarchical Bayes model with a regression on another scale than the data.{_POSTERIOR}",
@@ -40,25 +41,56 @@ METHODS = {
     "hb_dirichlet": f"Hierarchical Bayes Dirichlet model of the areas' proportions.{_POSTERIOR}",
 }
 
+_TRANSFORMED = (
+    "The model is fitted on the {} scale, which is that of its coefficients and variances. The estimates are "
+    "on the original scale."
+)
+VARIANTS = {
+    **{("transform", name): _TRANSFORMED.format(name) for name in ("log", "logit", "arcsine")},
+    ("transform", "log_shift"): _TRANSFORMED.format("shifted log"),
+    ("transform", "box_cox"): _TRANSFORMED.format("Box-Cox"),
+    ("method", "robust"): "Outlying areas weigh less in the fit.",
+    ("method", "ybarra_lohr"): "The covariates are taken to be measured with error.",
+    ("predictor", "plug_in"): "The most likely value of each area's effect is put in, not averaged over.",
+    ("statistic", "total"): "The estimates are totals.",
+    ("mse", "none"): "No errors were estimated.",
+    ("mse", "bootstrap"): "The errors come from a bootstrap.",
+    ("select", None): "The covariates were chosen stepwise, which the errors do not allow for.",
+    ("limit", None): "No estimate moves more than a set number of standard errors from the direct one.",
+    ("subdomain", None): "Clusters within an area have a further effect.",
+    ("overall", None): "Outside knowledge of the overall rate is used.",
+}
+"""What an option adds to the method: with this value, or (None) with any."""
+
+BENCHMARKED = (
+    "The estimates were then benchmarked, so that they add up to given totals. The square of each adjustment "
+    "is added to the mean squared error, and the intervals are normal ones."
+)
+SURVEY_REGRESSION = "The mean of the area's own sample, corrected by the regression to its population."
+
 PARAMETERS = {
     "sigma2_v": "variance of the area effects",
     "sigma2_u": "variance of the sub-area effects or time innovations",
     "sigma2_e": "variance between units",
-    "rho": "correlation in space or time",
+    "rho_space": "correlation in space",
     "min_ratio": "least ratio of new weight to old",
     "max_ratio": "greatest ratio of new weight to old",
     "kish_deff_before": "Kish's design effect of the old weights",
     "kish_deff": "Kish's design effect of the new weights",
 }
 
+RHO = {"spatial_fay_herriot": "correlation in space", "rao_yu": "correlation in time"}
+"""What the parameter `rho` is, by verb."""
+
 COLUMNS = {
+    "threshold": "The poverty line.",
     "estimate": "The published estimate.",
     "mse": "Its mean squared error.",
     "se": "Its standard error: the root of the mean squared error.",
     "cv": "Coefficient of variation: the standard error over the estimate.",
     "lower": "Lower end of the interval.",
     "upper": "Upper end of the interval.",
-    "quality": "Grade by the coefficient of variation.",
+    "quality": "Grade of precision.",
     "n": "Units in the area's sample.",
     "n_clusters": "Clusters in the area's sample.",
     "areas": "Areas that were added up.",

@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import polars as pl
 import pytest
@@ -103,6 +105,42 @@ def test_totals_are_never_weighted_by_size_again():
 def test_poverty_lines_add_up_and_stacked_geographies_do_not():
     names = ["headcount_8000", "poverty_gap_60%", "poverty_severity_1.9", "quantile_0.25"]
     frame = pl.DataFrame({"indicator": names * 2, "estimate": 0.2, "mse": 0.01, "n": 5, "size": 10})
-    assert frame.sae.aggregate(size="size")["estimate"].to_list() == [0.2, 0.2, 0.2, None]
+    with pytest.warns(sae.SaeWarning, match="Pass the fit"):
+        assert frame.sae.aggregate(size="size")["estimate"].to_list() == [0.2, 0.2, 0.2, None]
     with pytest.raises(sae.DataError, match="Filter on 'geography'"):
         frame.with_columns(geography=pl.Series(["area"] * 4 + ["all"] * 4)).sae.aggregate(size="size")
+
+
+def test_relative_risks_add_up_with_a_true_mse():
+    rng = np.random.default_rng(1)
+    base = pl.DataFrame({"area": range(40), "e": rng.lognormal(1, 0.8, 40), "x": rng.normal(size=40)})
+    frame = pl.concat([base.with_columns(sample=index, r=pl.col("area") % 2) for index in range(250)])
+    truth = rng.gamma(8, 1 / 8, frame.height) * np.exp(0.3 * frame["x"].to_numpy())
+    frame = frame.with_columns(truth=truth, cases=rng.poisson(truth * frame["e"].to_numpy()))
+    frame = frame.with_columns(pl.when(pl.col("area") >= 8).then("cases"))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", sae.BoundaryWarning)
+        fit = frame.sae.fit.poisson_gamma(
+            "cases", expected="e", x="x", domain="area", over="sample", mse="analytic"
+        )
+    true = frame.sae.aggregate("truth", variance="e", size="e", within="r", over="sample")["estimate"]
+    got = sae.aggregate(fit, size="e", within="r").with_columns(truth=true).sae.evaluate(truth="truth")
+    assert got["mse_ratio"].item() == pytest.approx(1, abs=0.15)
+    assert got["coverage"].item() == pytest.approx(0.95, abs=0.025)
+
+
+def test_the_interval_of_a_proportion_stays_in_range():
+    frame = pl.DataFrame(
+        {
+            "r": [1, 2],
+            "estimate": [0.02, 0.98],
+            "mse": 0.01,
+            "lower": [0.001, 0.6],
+            "upper": [0.4, 0.999],
+            "N": 5,
+        }
+    )
+    got = frame.sae.aggregate(within="r", size="N")
+    assert (got["lower"][0], got["upper"][1]) == (0, 1)
+    assert frame.sae.aggregate(within="r", size="N", statistic="total")["upper"][1] > 4.9
+    assert frame.with_columns(lower=-0.2).sae.aggregate(within="r", size="N")["lower"][0] < 0

@@ -2,6 +2,7 @@ import numpy as np
 import polars as pl
 import pytest
 import scipy
+from polars.testing import assert_frame_equal
 
 import sae_polars as sae
 from tests.samples import areas
@@ -190,3 +191,22 @@ def test_updated_mse_holds_when_the_target_comes_from_the_survey():
     before, after = (item.sae.evaluate(truth="truth")["mse_ratio"].item() for item in (fitted, got))
     assert after == pytest.approx(before, abs=0.02)
     assert after == pytest.approx(1, abs=0.08)
+
+
+def test_a_second_benchmark_squares_the_summed_adjustment():
+    once = table().sae.benchmark(target=0.6, size="N", method="difference", bounds=None)
+    half = table().sae.benchmark(target=0.55, size="N", method="difference", bounds=None)
+    assert_frame_equal(half.sae.benchmark(target=0.6, size="N", method="difference", bounds=None), once)
+    rescaled = half.with_columns(pl.col("estimate") * 100, pl.col("mse") * 1e4)
+    assert rescaled.sae.benchmark(target=60, size="N")["unadjusted"].equals(rescaled["estimate"])
+
+
+def test_a_fit_keeps_its_groups_apart():
+    frame = pl.concat([areas().with_columns(year=year, y=pl.col("y") + year, N=10) for year in (1, 2)])
+    fit = frame.sae.fit.fay_herriot("y", variance="v", domain="area", over="year")
+    got = sae.benchmark(fit, target=12, size="N")
+    assert got.group_by("year").agg(pl.col("estimate").mean())["estimate"].to_list() == pytest.approx(
+        [12, 12]
+    )
+    with pytest.raises(sae.ArgumentError, match="knows its keys"):
+        sae.benchmark(fit, target=12, size="N", over="year")

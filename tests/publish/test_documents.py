@@ -71,6 +71,7 @@ def test_report_is_self_contained_and_text_stays_text(page):
         drawn |= set(ElementTree.fromstring(b64decode(source.partition(",")[2])).itertext())
     assert drawn & set(AWKWARD[:3])
     assert any("benchmarked" in text for text in found.texts)
+    assert any("leave out the suppressed" in text for text in found.texts)
 
 
 def test_report_opens_in_a_browser_without_complaint(page, tmp_path):
@@ -159,3 +160,27 @@ def test_a_missing_extra_gives_the_install_command(fit, monkeypatch, module, ext
     monkeypatch.setitem(sys.modules, module, None)
     with pytest.raises(sae.MissingExtraError, match=rf'pip install "sae-polars\[{extra}\]"'):
         call(fit)
+
+
+def notes_of(fit, path, **options):
+    pytest.importorskip("xlsxwriter")
+    fit.write_excel(path / "a.xlsx", **options)
+    return dict(sheets(path / "a.xlsx")["Notes"].drop_nulls().rows())
+
+
+def test_notes_give_the_scale_and_the_level_that_was_published(tmp_path):
+    fit = sae.fit.fay_herriot(FRAME, "y", variance="v", domain="area", transform="log", level=0.9)
+    own = notes_of(fit, tmp_path)
+    assert "log scale" in own["Method"]
+    assert "90% interval" in own["lower"]
+    assert (
+        "95% interval" in notes_of(fit, tmp_path, estimates=sae.benchmark(fit, target=10, size="N"))["upper"]
+    )
+
+
+def test_estimates_without_errors_are_not_graded_and_rows_keep_their_codes(tmp_path):
+    fit = sae.fit.fay_herriot(FRAME.with_row_index("code"), "y", variance="v", mse="none")
+    assert "No errors were estimated" in notes_of(fit, tmp_path)["Method"]
+    columns = sheets(tmp_path / "a.xlsx")["Estimates"].columns
+    assert "code" in columns
+    assert "quality" not in columns

@@ -9,6 +9,7 @@ from polars.testing import assert_frame_equal
 
 import sae_polars as sae
 from examples import estimator_study
+from sae_polars.publish.sampling import SamplingFrame
 
 RNG = np.random.default_rng(0)
 SIZES = RNG.integers(3, 12, 60)
@@ -109,3 +110,26 @@ def test_the_schools_study_shows_the_trade_of_bias_for_variance():
     assert len(scores) == 7
     assert scores["synthetic"]["relative_bias"] > scores["post-stratified"]["relative_bias"]
     assert scores["composite"]["relative_rmse"] < scores["direct"]["relative_rmse"]
+
+
+def test_chances_are_in_proportion_to_size_up_to_certainty():
+    population = pl.DataFrame({"unit": range(6), "x": [1, 1, 2, 4, 12, 80]})
+    plan = sae.SamplingPlan(units=4, proportional_to="x")
+    frame, generator = SamplingFrame.of(plan, population), np.random.default_rng(1)
+    assert (1 / frame.rows["weight"]).to_list() == pytest.approx([0.25, 0.25, 0.5, 1, 1, 1])
+    assert frame.rows["certain"].to_list() == [False] * 3 + [True] * 3
+    samples = [frame.draw(generator)["unit"] for _ in range(1000)]
+    assert {sample.n_unique() for sample in samples} == {4}
+    assert np.bincount(pl.concat(samples)) / 1000 == pytest.approx([0.25, 0.25, 0.5, 1, 1, 1], abs=0.04)
+    with pytest.raises(sae.DataError, match="'x'"):
+        plan.draw(population.with_columns(pl.col("x") - 1))
+
+
+def test_sampling_by_size_has_an_unbiased_total_and_a_true_variance():
+    population = POPULATION.with_columns(x=pl.when(town=0).then(20).otherwise(1))
+    plan = sae.SamplingPlan(strata="stratum", cluster="town", clusters=10, units=3, proportional_to="x")
+    total = partial(TOTAL, design=plan.design)
+    got = run({"direct": total}, 250, population, plan=plan).by_domain
+    assert (got["bias"].abs() < 3 * got["rmse"] / 250**0.5).all()
+    assert got["mse_ratio"].to_list() == pytest.approx([1, 1], abs=0.2)
+    assert set(plan.draw(population, seed=1).filter("certain")["town"]) == {0}
