@@ -132,8 +132,8 @@ class Evidence:
 
 def typed(
     tables: Sequence[Table], decimal: str | None, missing: Sequence[str] | None, text: Collection[str]
-) -> pl.LazyFrame:
-    """The tables stacked, without their empty rows, each column in the type that all its cells fit."""
+) -> list[pl.LazyFrame]:
+    """The tables without their empty rows, each column in the type that its cells fit in all of them."""
     names = _shared_names(tables)
     require(names, text, "text", repr(tables[0].name))
     evidence = {name: Evidence() for name in names}
@@ -167,7 +167,7 @@ def typed(
         else:
             column = _other(name, found, missing)
         columns.append(column.alias(name))
-    return (pl.concat(parts) if len(parts) > 1 else parts[0]).select(columns)
+    return [part.select(columns) for part in parts]
 
 
 def _shared_names(tables: Sequence[Table]) -> list[str]:

@@ -3,18 +3,19 @@
 import codecs
 import gzip
 import zlib
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Literal
 
 import polars as pl
 
 from sae_polars.core.arguments import choice, unused, whole_number
-from sae_polars.core.errors import ArgumentError, DataError, import_extra, listing
+from sae_polars.core.errors import ArgumentError, DataError, listing
 from sae_polars.io.columns import typed
 from sae_polars.io.delimited import read_delimited
 from sae_polars.io.excel import read_sheet
 from sae_polars.io.files import Format, Location, find_files, format_of, partition_schema
+from sae_polars.io.statistical import scan_statistical
 
 
 def scan(
@@ -29,6 +30,7 @@ def scan(
     encoding: str | None = None,
     sheet: str | None = None,
     labels: bool | None = None,
+    include_file_paths: str | None = None,
 ) -> pl.LazyFrame:
     """Open Parquet, Arrow, CSV, Excel, SAS, SPSS or Stata files as one LazyFrame.
 
@@ -60,7 +62,12 @@ def scan(
         The name of the sheet, in a workbook that has several tables.
     labels
         True gives the value labels of an SPSS or Stata file in place of its codes.
+    include_file_paths
+        The name of a last column that holds each row's file. With it, an executor's workers can share out
+        Parquet or Arrow files even after a filter, a join or a calibration.
     """
+    if include_file_paths is not None and not (isinstance(include_file_paths, str) and include_file_paths):
+        raise ArgumentError(f"include_file_paths={include_file_paths!r} must be a name for the new column.")
     files = find_files(path)
     kind = format_of(files)
     reason = f"on {kind} files"
@@ -72,7 +79,7 @@ def scan(
         unused("on files other than .sav, .zsav and .dta", labels=labels)
     if kind not in ("CSV", "Excel"):
         unused(reason, text=text, missing=missing, decimal=decimal, header=header, skip=skip)
-        return _scan_typed(files, kind, bool(labels))
+        return _scan_typed(files, kind, bool(labels), include_file_paths)
 
     _check_layout(decimal, header, skip, separator, encoding)
     markers, kept = _strings("missing", missing), _strings("text", text) or []
@@ -85,54 +92,56 @@ def scan(
         raise DataError(
             f"A compressed file among {listing(file.name for file in files)} is damaged: {error}"
         ) from error
-    return typed(tables, decimal, markers, kept)
+    return _stacked(typed(tables, decimal, markers, kept), files, include_file_paths)
 
 
-def _scan_typed(files: list[Path], kind: Format, labels: bool) -> pl.LazyFrame:
+def _scan_typed(files: list[Path], kind: Format, labels: bool, path_column: str | None) -> pl.LazyFrame:
     """Files that carry their own column types."""
     if kind == "SAS, SPSS or Stata":
-        readstat = import_extra("polars_readstat", "readstat", f"Reading a {kind} file")
+        return _stacked([scan_statistical(file, labels) for file in files], files, path_column)
     try:
-        if kind in ("Parquet", "Arrow"):
-            reader = pl.scan_parquet if kind == "Parquet" else pl.scan_ipc
-            stored = reader(files[0], glob=False, hive_partitioning=False).collect_schema()
-            keys = {key: stored.get(key, dtype) for key, dtype in partition_schema(files).items()} or None
-            frame = reader(files, glob=False, hive_partitioning=keys is not None, hive_schema=keys)
-        elif kind == "Arrow stream":
-            frame = pl.concat([pl.read_ipc_stream(file.read_bytes()) for file in files]).lazy()
-        else:
-            options = {
-                "preserve_order": True,
-                "missing_string_as_null": True,
-                "value_labels_as_strings": labels,
-            }
-            frame = _stacked([readstat.scan_readstat(file, **options) for file in files], files)
+        if kind == "Arrow stream":
+            frames = [pl.read_ipc_stream(file.read_bytes()).lazy() for file in files]
+            return _stacked(frames, files, path_column)
+        reader = pl.scan_parquet if kind == "Parquet" else pl.scan_ipc
+        stored = reader(files[0], glob=False, hive_partitioning=False).collect_schema()
+        keys = {key: stored.get(key, dtype) for key, dtype in partition_schema(files).items()}
+        _require_free(path_column, [*stored, *keys])
+        frame = reader(
+            files,
+            glob=False,
+            hive_partitioning=bool(keys),
+            hive_schema=keys or None,
+            include_file_paths=path_column,
+        )
         frame.collect_schema()
-    except DataError:
-        raise
-    except (pl.exceptions.PolarsError, RuntimeError, ValueError, OSError) as error:
+    except (pl.exceptions.PolarsError, OSError) as error:
         raise DataError(
             f"{listing(file.name for file in files)} cannot be read as {kind}: {error}"
         ) from error
     return frame
 
 
-def _stacked(frames: list[pl.LazyFrame], files: list[Path]) -> pl.LazyFrame:
-    """Files whose numeric columns may differ in width, as Stata stores each in the narrowest that fits."""
-    first = frames[0].collect_schema()
-    kinds = [
-        {(name, dtype.is_numeric() or dtype) for name, dtype in frame.collect_schema().items()}
-        for frame in frames
-    ]
-    for file, found in zip(files, kinds, strict=True):
+def _stacked(frames: list[pl.LazyFrame], files: list[Path], path_column: str | None) -> pl.LazyFrame:
+    """One frame a file. Numeric columns may differ in width, as Stata stores the narrowest that fits."""
+    schemas = [frame.collect_schema() for frame in frames]
+    kinds = [{(name, dtype.is_numeric() or dtype) for name, dtype in item.items()} for item in schemas]
+    _require_free(path_column, schemas[0])
+    parts = []
+    for frame, file, schema, found in zip(frames, files, schemas, kinds, strict=True):
         if differing := {name for name, _ in found ^ kinds[0]}:
             raise DataError(
                 f"{files[0].name!r} and {file.name!r} differ in the columns {listing(sorted(differing))}. "
                 "Scan them apart, and join or concatenate the results."
             )
-    if len(frames) == 1:
-        return frames[0]
-    return pl.concat([frame.select(first.names()) for frame in frames], how="vertical_relaxed")
+        part = frame if schema.names() == schemas[0].names() else frame.select(schemas[0].names())
+        parts.append(part.with_columns(pl.lit(str(file)).alias(path_column)) if path_column else part)
+    return parts[0] if len(parts) == 1 else pl.concat(parts, how="vertical_relaxed")
+
+
+def _require_free(path_column: str | None, names: Collection[str]) -> None:
+    if path_column in names:
+        raise ArgumentError(f"The files already have a column {path_column!r}. Change include_file_paths=.")
 
 
 def _strings(option: str, value: str | Sequence[str] | None) -> list[str] | None:

@@ -77,8 +77,11 @@ def find_header(name: str, records: Sequence[Record], given: int | None) -> Reco
         heading = below[: [has_number(record) for record in below].index(True)]
         header = next((record for record in heading if not unnamed(record) - label), header)
     named = [cell for cell in header.cells if cell]
-    if all(re.fullmatch(_NUMBER, cell) for cell in named) or any(
-        re.fullmatch(_NO_NAME, cell) for cell in named
+    # Under a header with many blanks, the first row of data would pass for the names.
+    if (
+        all(re.fullmatch(_NUMBER, cell) for cell in named)
+        or any(re.fullmatch(_NO_NAME, cell) for cell in named)
+        or (header.line > filled[0].line and has_number(header))
     ):
         raise DataError(
             f"Line {header.line} of {name!r} should name the columns, but has {listing(named)}. Give the "

@@ -241,3 +241,10 @@ def test_an_office_file_gives_the_same_weights(scan):
 def test_faulty_options_are_refused(scan, options):
     with pytest.raises(sae.ArgumentError, match=next(iter(options))):
         scan(CLEAN, **options)
+
+
+def test_a_row_of_data_is_not_taken_for_a_header_with_blanks(tmp_path):
+    (tmp_path / "a.csv").write_text("area,,\nAin,1,2\nAube,3,4\n")
+    with pytest.raises(sae.DataError, match=r"Line 2.*header="):
+        sae.scan(tmp_path)
+    assert sae.scan(tmp_path, header=1).collect()["area"].to_list() == ["Ain", "Aube"]

@@ -1,15 +1,19 @@
 """Every format, and folders and patterns of files."""
 
 import sys
+import warnings
 from datetime import date
+from pathlib import Path
 
 import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
 
 import sae_polars as sae
+from sae_polars.core.partitions import split
 
 TABLE = pl.DataFrame({"code": ["75056", "01004", "2A004"], "n": [1, None, 3], "x": [1 / 3, 1.234, 1e-12]})
+STORED = Path(__file__).parents[1] / "reference" / "formats"
 
 
 @pytest.mark.parametrize(
@@ -29,6 +33,14 @@ def test_files_folders_patterns_and_lists(tmp_path, suffix, write):
     (tmp_path / f".hidden{suffix}").touch()
     for path in (tmp_path, str(tmp_path / f"*{suffix}"), files):
         assert_frame_equal(sae.scan(path).collect(), TABLE, check_exact=True)
+    named = TABLE.with_columns(file=pl.Series(map(str, files)))
+    assert_frame_equal(sae.scan(tmp_path, include_file_paths="file").collect(), named)
+    with pytest.raises(sae.ArgumentError, match="already have a column 'code'"):
+        sae.scan(tmp_path, include_file_paths="code")
+    if suffix in (".parquet", ".arrow"):
+        with warnings.catch_warnings(action="error"):
+            parts = split(sae.scan(tmp_path, include_file_paths="file").filter(pl.col("x") > 0))
+        assert_frame_equal(pl.concat(parts).collect(), named, check_row_order=False)
     assert_frame_equal(
         sae.scan(files[0].rename(tmp_path / "no suffix")).collect(),
         TABLE[0].cast({"code": pl.Int64} if suffix == ".csv" else {}),
@@ -147,6 +159,37 @@ def test_statistical_packages(tmp_path, suffix):
     file.write_bytes(b"not a survey")
     with pytest.raises(sae.DataError, match="cannot be read"):
         sae.scan(file)
+
+
+@pytest.mark.parametrize("suffix", ["sas7bdat", "xpt", "zsav", "por", "xls", "ods"])
+def test_files_from_other_programs(suffix):
+    pytest.importorskip("fastexcel" if suffix in ("xls", "ods") else "polars_readstat")
+    want = pl.DataFrame({"CODE": [*TABLE["code"], None], "X": [1 / 3, 1.234, None, -99.0]})
+    lazy = sae.scan(STORED / f"table.{suffix}")
+    assert_frame_equal(lazy.collect(), want, rel_tol=1e-14)
+    assert lazy.filter(pl.col("X") > 1).select("CODE").collect().item() == "01004"
+    assert lazy.select(pl.len()).collect().item() == 4
+
+
+def test_values_that_spss_declares_missing_are_null():
+    pytest.importorskip("polars_readstat")
+    assert sae.scan(STORED / "declared_missing.sav").collect()["X"].to_list() == [1 / 3, 1.234, None, None]
+
+
+@pytest.mark.parametrize("name", ["table.xpt", "declared_missing.sav"])
+def test_a_file_that_was_cut_short_is_refused(tmp_path, name):
+    pytest.importorskip("polars_readstat")
+    (tmp_path / name).write_bytes((STORED / name).read_bytes()[:-30])
+    with pytest.raises(sae.DataError, match=name):
+        sae.scan(tmp_path / name).collect()
+
+
+def test_codes_that_share_a_label_are_pointed_out(tmp_path):
+    readstat = pytest.importorskip("polars_readstat")
+    labels = {"town": {1: "Saint-Denis", 2: "Saint-Denis"}}
+    readstat.write_readstat(pl.DataFrame({"town": [1, 2]}), tmp_path / "a.dta", value_labels=labels)
+    with pytest.warns(sae.SaeWarning, match="'town'.*'Saint-Denis'"):
+        sae.scan(tmp_path, labels=True)
 
 
 def test_value_labels_on_request(tmp_path):
