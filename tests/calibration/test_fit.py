@@ -2,7 +2,7 @@
 
 import multiprocessing
 import pickle
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
 import polars as pl
@@ -88,8 +88,21 @@ def test_a_long_lazy_fit_is_stored_without_its_rows(monkeypatch):
     stored = pickle.dumps(fit)
     assert len(stored) < 20_000
     assert_frame_equal(pickle.loads(stored).predict(sample), fit.estimates)
-    with pytest.raises(sae.SaeError, match="predict"):
-        _ = pickle.loads(stored).estimates
+    again = pickle.loads(pickle.dumps(pickle.loads(stored)))
+    assert "20,000" in repr(again)
+    with pytest.raises(sae.SaeError, match=r"without its rows.*predict"):
+        _ = again.estimates
+    grouped = pickle.loads(pickle.dumps(sae.fit.rake(sample.lazy(), {"x": 1e5}, weight="w", over="a")))
+    with pytest.raises(sae.SaeError, match="without its rows"):
+        _ = grouped.groups[0].estimates
+
+
+def test_lazy_margins_are_not_read_at_the_call_even_with_an_executor():
+    long = pl.DataFrame({"variable": "met_target", "level": ["true", "false"], "total": [5122, 1072]})
+    with ThreadPoolExecutor(1) as pool:
+        lazy = sae.rake(SAMPLE.lazy(), counting(long), weight="weight", executor=pool)
+        assert not ROWS_READ
+        assert_frame_equal(lazy.collect(), sae.rake(SAMPLE, long, weight="weight"))
 
 
 def test_raking_on_categories_reads_the_rows_once_to_fit_and_once_to_weight():
@@ -120,10 +133,11 @@ def test_raking_then_estimating_reads_the_rows_twice():
     assert sum(ROWS_READ) == 2 * SAMPLE.height
 
 
+@pytest.mark.filterwarnings("error:One worker reads every file")
 def test_worker_processes_give_the_local_weights(tmp_path):
     for index in range(3):
         SAMPLE[index::3].write_parquet(tmp_path / f"{index}.parquet")
-    files = pl.scan_parquet(tmp_path / "*.parquet", include_file_paths="file")
+    files = pl.scan_parquet(tmp_path / "*.parquet", include_file_paths="file").filter(pl.col("score") > 0)
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         for margins, options in [(MARGINS[:2], {}), (MARGINS, {}), (MARGINS, {"cluster": "district"})]:
             remote = sae.rake(files, margins, weight="weight", executor=pool, **options)

@@ -88,11 +88,14 @@ class CalibrationFit(Fit):
 
     @cached_property
     def estimates(self) -> pl.DataFrame:
-        """The sample with its new weights, in memory. `predict` gives them lazily."""
+        """The sample with its new weights, in memory. `predict` gives them lazily.
+
+        A pickled fit of a LazyFrame of more than a million rows has none, and raises `SaeError`.
+        """
         if not self._has_rows:
             raise SaeError(
-                f"This fit was stored without its rows, which are more than {MOST_STORED_ROWS:,}. "
-                "Call fit.predict(frame) to weight them."
+                f"This fit was pickled without its rows, as is any fit of a LazyFrame of more than "
+                f"{MOST_STORED_ROWS:,} rows. Its factors were kept: fit.predict(frame) gives the weights."
             )
         return collect(self._estimates)
 

@@ -47,7 +47,7 @@ def sample_of(frame: Frame, layout: Layout, centres: Floats, executor: Executor 
     keys = recipe.keys(layout.groups.over)
     columns = {scratch("weight", index): weight for index, weight in enumerate(recipe.weights)}
     columns |= {scratch("value", index): item.expr for index, item in enumerate(recipe.numeric)}
-    rows = frame.lazy().with_columns(**columns).select(*keys, *columns)
+    rows = frame.lazy().with_columns(**columns)
     cells = layout.cells.select(keys).with_row_index(_CELL)
     reader = Reader(cells, layout.group, layout.codes, widths, centres, len(recipe.weights))
     values = layout.rows.sum() * (len(recipe.weights) + 2 * len(recipe.margins))
@@ -103,8 +103,9 @@ class Reader:
     weights: int
 
     def located(self, rows: pl.LazyFrame) -> pl.LazyFrame:
-        """The rows with the number of their cell in place of its keys."""
+        """The rows with the number of their cell in place of its keys, and only the working columns."""
         keys = self.cells.columns[1:]
+        rows = rows.select(*keys, pl.selectors.starts_with(SCRATCH))
         if not keys:
             return rows.with_columns(pl.lit(0).alias(_CELL))
         return rows.join(self.cells.lazy(), on=keys, how="left", maintain_order="left").drop(keys)

@@ -70,7 +70,7 @@ def calibrate(
     over
         Calibrate each group apart. A margin frame with these columns gives each group its own totals.
     executor
-        Workers that read and sum the rows. A lazy `variable`, `level`, `total` frame is then read at once.
+        Workers that read and sum the rows.
 
     Returns
     -------
@@ -178,9 +178,8 @@ def _plan(
     call = _Call(
         name, frame, margins, recipe, domain_and_over(None, over, schema, TABLE_COLUMNS)[1], executor
     )
-    # Workers can share out only a query whose join is spelled out, so for them the margins are read now.
-    bound = call.bind(read=executor is not None)
-    if executor is None and hides_columns(margins):
+    bound = call.bind(read=False)
+    if hides_columns(margins):
         return Plan(recipe.schema(schema), lambda: call.fit(*call.bind(read=True)), call.output_once_read)
     return Plan(recipe.schema(schema), lambda: call.fit(*bound), lambda: call.output(*bound))
 
@@ -230,11 +229,12 @@ class _Call:
         """`output`, where the keys of the join are not known until the margins have been read."""
         if isinstance(self.frame, pl.DataFrame):
             return self.output(*self.bind(read=True))
+        return from_batches(self._produce, self.options.schema(self.frame.collect_schema()))
 
-        def produce(columns: list[str]) -> Iterator[pl.DataFrame]:
-            recipe, targets = self.bind(read=True)
-            return batches(
-                weighted(self.frame, recipe, self.over, self.table(recipe, targets)).select(columns)
-            )
+    def _produce(self, columns: list[str]) -> Iterator[pl.DataFrame]:
+        recipe, targets = self.bind(read=True)
+        return batches(weighted(self.frame, recipe, self.over, self.table(recipe, targets)).select(columns))
 
-        return from_batches(produce, self.options.schema(self.frame.collect_schema()))
+    def __getstate__(self) -> dict[str, object]:
+        # A later verb may send this query to a worker, which then does the sums itself.
+        return {**self.__dict__, "executor": None}
