@@ -22,18 +22,19 @@ from sae_polars.core.batches import batches
 from sae_polars.core.errors import DataError, listing, warn
 from sae_polars.core.partitions import map_partitions
 from sae_polars.core.reduction import ROWS, Reduction
-from sae_polars.core.terms import floats
-from sae_polars.core.types import Floats, Ints
+from sae_polars.core.terms import Term, floats
+from sae_polars.core.types import Floats, Ints, Mask
 from sae_polars.survey.codes import summed
-from sae_polars.survey.sampling import Sampling
+from sae_polars.survey.sampling import Sampling, dtype_of
 from sae_polars.survey.stages import Tree
 
 MOST_COLUMNS = 4_000
 MOST_NUMBERS = 500_000_000
 # Margins overlap, so x'x is singular. Smaller eigenvalues of its scaled form are rounding error.
 _RANK_TOLERANCE = 1e-12
-# An integer margin with no more values than this, or with no count beside it, may well be a code.
-_FEW_VALUES = 25
+# Squared residuals below this share of the weight ratios' own squares are rounding error.
+_EXACT_FIT = 1e-11
+_SUMMARY = ("sum", "least", "greatest", "fraction")
 _CELL, _LEAF, _FINAL, _BASE = (SCRATCH + name for name in ("cell", "leaf", "final", "base"))
 
 
@@ -57,8 +58,9 @@ def margin_reductions(sampling: Sampling) -> list[Reduction]:
     """What the first pass finds: each margin's levels, then the range and mean of the numeric margins."""
     found = [Reduction([_level(i, j) for j in range(len(m))]) for i, m in enumerate(sampling.margins)]
     names = [_number(i) for i in range(len(sampling.auxiliaries))]
-    summary = ({name + kind: pl.col(name) for name in names} for kind in ("sum", "least", "greatest"))
-    return [*found, Reduction([], *summary)] if names else found
+    sums, least, greatest = ({name + kind: pl.col(name) for name in names} for kind in _SUMMARY[:3])
+    greatest |= {name + "fraction": (pl.col(name) - pl.col(name).floor()) for name in names}
+    return [*found, Reduction([], sums, least, greatest)] if names else found
 
 
 def read_calibration(
@@ -88,15 +90,17 @@ def read_calibration(
         )
     last = tree.stages[-1]
     lookup = pl.DataFrame([*keys, pl.Series(_CELL, cell), pl.Series(_LEAF, tree.leaf)])
-    centres = _centres(sampling, first_pass[-1]) if sampling.auxiliaries else ()
+    centres, doubtful = _numeric_margins(sampling, first_pass[-1]) if sampling.auxiliaries else ([], {})
     row_factor = last.factor if last.parent is None else None
-    task = _Task(lookup, levels, centres, tuple(variables), tree.leaf_group, row_factor, cells, width)
+    tested = bool(doubtful) and sampling.base_weight is not None
+    task = _Task(lookup, levels, centres, tuple(variables), tree.leaf_group, row_factor, cells, width, tested)
     parts = map_partitions(partial(_accumulate, task), rows, executor)
     found = next(parts)
     for part in parts:
         for total, more in zip(found, part, strict=True):
             total += more
-    gram, slopes, leaf_totals, spread, halves = found
+    gram, slopes, leaf_totals, spread, halves, ratio_cross, ratio_squares = found
+    fits = []
 
     pulls = _pulls(tree, leaf_totals)
     for index in range(len(variables)):
@@ -107,6 +111,18 @@ def read_calibration(
         root = _inverse_root(gram[group])
         slopes[:, own] = slopes[:, own] @ root @ root.T
         halves[:, own] -= 0.5 * slopes[:, own] @ (spread[group] + leaf_totals[nodes].T @ pulls[nodes])
+        if tested:
+            fits.append(_ratio_fit(gram[group], root, ratio_cross[:, group], ratio_squares[:, group]))
+    if tested:
+        exact, sloped = (np.array(item) for item in zip(*fits, strict=True))
+        amounts = sloped.any(axis=0)[exact.all(axis=0)].any(axis=0)
+        doubtful = {index: item for index, item in doubtful.items() if not amounts[index]}
+    if names := [item.name for item in doubtful.values()]:
+        warn(
+            f"calibrated_on= reads the whole numbers of {listing(names)} as amounts with one total each. If "
+            f"they are codes of categories, the variance is wrong: write ({names[0]!r},) in the list. For an "
+            f"amount, write pl.col({names[0]!r}).cast(pl.Float64)."
+        )
     return Calibration(slopes, halves)
 
 
@@ -120,10 +136,14 @@ class _Task:
     row_factor: Floats | None
     cells: int
     width: int
+    tests_ratios: bool
 
 
 def _accumulate(task: _Task, rows: pl.LazyFrame) -> list[Floats]:
-    """Σ b x x' by group, Σ b u x by cell, Σ w x by leaf, and the row stage's Σ a w² x x' and Σ a w² u x."""
+    """Σ b x x' by group, Σ b u x by cell, Σ w x by leaf, and the row stage's Σ a w² x x' and Σ a w² u x.
+
+    Last come Σ b v x and Σ b v² by group, for v the weight ratio less one and its logarithm.
+    """
     keys = task.lookup.columns[:-2]
     # Keeping the left order makes Polars hash the small side at once, instead of buffering rows to choose.
     if keys:
@@ -137,6 +157,7 @@ def _accumulate(task: _Task, rows: pl.LazyFrame) -> list[Floats]:
     gram, spread = (np.zeros((int(task.leaf_group[-1]) + 1, task.width, task.width)) for _ in range(2))
     loadings, cross = (np.zeros((len(task.variables), task.cells, task.width)) for _ in range(2))
     leaf_totals = np.zeros((len(task.leaf_group), task.width))
+    ratio_cross, ratio_squares = np.zeros((2, len(gram), task.width)), np.zeros((2, len(gram)))
     for batch in batches(rows.select(_CELL, _LEAF, _FINAL, _BASE, *task.variables, *numeric, *coded)):
         if batch[_CELL].null_count() or any(batch[name].null_count() for name in coded):
             raise DataError("The frame gave other rows when it was read again. Collect it first.")
@@ -149,6 +170,11 @@ def _accumulate(task: _Task, rows: pl.LazyFrame) -> list[Floats]:
         cell, leaf = (np.array(batch[name].to_numpy()) for name in (_CELL, _LEAF))
         final, base, group = floats(batch[_FINAL]), floats(batch[_BASE]), task.leaf_group[leaf]
         kernels.survey.add_vectors(leaf, final, columns, values, leaf_totals)
+        if task.tests_ratios:
+            ratio = np.divide(final, base, out=np.ones(len(base)), where=(base > 0) & (final > 0))
+            for index, change in enumerate((ratio - 1, np.log(ratio))):
+                kernels.survey.add_vectors(group, base * change, columns, values, ratio_cross[index])
+                ratio_squares[index] += np.bincount(group, base * change**2, len(gram))
         jobs = [(base, gram, loadings)]
         if task.row_factor is not None:
             jobs.append((task.row_factor[leaf] * final**2, spread, cross))
@@ -156,7 +182,7 @@ def _accumulate(task: _Task, rows: pl.LazyFrame) -> list[Floats]:
             kernels.survey.add_cross(group, weights, columns, values, square)
             for name, totals in zip(task.variables, vectors, strict=True):
                 kernels.survey.add_vectors(cell, weights * batch[name].to_numpy(), columns, values, totals)
-    return [gram, loadings, leaf_totals, spread, cross]
+    return [gram, loadings, leaf_totals, spread, cross, ratio_cross, ratio_squares]
 
 
 def _pulls(tree: Tree, leaf_totals: Floats) -> Floats:
@@ -184,28 +210,38 @@ def _pulls(tree: Tree, leaf_totals: Floats) -> Floats:
     return pulls
 
 
-def _centres(sampling: Sampling, summary: pl.DataFrame) -> list[float]:
-    """What to take off each numeric margin: its mean, provided that the margins span a constant."""
-    sums, least, greatest = (
+def _numeric_margins(sampling: Sampling, summary: pl.DataFrame) -> tuple[list[float], dict[int, Term]]:
+    """What to take off each numeric margin, and those (by position) whose values may be codes.
+
+    A margin is centred on its mean if the margins span a constant. A code with two values is then as good as
+    its categories. An expression that gives floats is the way to declare an amount.
+    """
+    sums, least, greatest, fraction = (
         np.array([summary[_number(i) + kind].item() for i in range(len(sampling.auxiliaries))])
-        for kind in ("sum", "least", "greatest")
+        for kind in _SUMMARY
     )
-    spans_constant = bool(sampling.margins) or ((least == greatest) & (least != 0)).any()
-    coded = [
-        item.name
-        for item, values in zip(sampling.auxiliaries, greatest - least + 1, strict=True)
-        if isinstance(item.source, str)
-        and sampling.schema[item.source].is_integer()
-        and (2 < values <= _FEW_VALUES or (values > 1 and not spans_constant))
-    ]
-    if coded:
-        warn(
-            f"calibrated_on= reads the integers of {listing(coded)} as amounts with one total. If they are "
-            f"codes of categories, write ({coded[0]!r},) in the list; if not, cast them to Float64."
-        )
-    if not spans_constant:
-        return [0.0] * len(sums)
-    return list(np.where(least == greatest, 0.0, sums / summary[ROWS].item()))
+    spans_constant = bool(sampling.margins or ((least == greatest) & (least != 0)).any())
+    doubtful = {
+        index: item
+        for index, item in enumerate(sampling.auxiliaries)
+        if not fraction[index]
+        and greatest[index] - least[index] > spans_constant
+        and (isinstance(item.source, str) or not dtype_of(item, sampling.schema).is_float())
+    }
+    centres = np.where(least == greatest, 0.0, sums / summary[ROWS].item()) * spans_constant
+    return list(centres), doubtful
+
+
+def _ratio_fit(gram: Floats, root: Floats, cross: Floats, squares: Floats) -> tuple[Mask, Mask]:
+    """For the weight ratio and its logarithm: whether x fits it exactly, and which columns have a slope.
+
+    Linear calibration makes the ratio exactly linear in x, and raking its logarithm. A factor for each code
+    does not, so a slope in an exact fit proves an amount.
+    """
+    projected = cross @ root
+    exact = squares - (projected**2).sum(axis=1) <= _EXACT_FIT * squares
+    effects = (projected @ root.T) ** 2 * np.diag(gram)
+    return exact, (effects > 1e3 * _EXACT_FIT * squares[:, None])
 
 
 def _inverse_root(gram: Floats) -> Floats:

@@ -9,7 +9,7 @@ from typing import Any, Literal, TypeAlias
 import polars as pl
 
 from sae_polars.core.arguments import choice, number, unused
-from sae_polars.core.errors import ArgumentError, counted
+from sae_polars.core.errors import ArgumentError, counted, warn
 from sae_polars.core.types import Column, Columns, Names
 
 Lonely: TypeAlias = Literal["error", "adjust", "average", "certainty"]
@@ -31,9 +31,9 @@ class Design:
         The sampled clusters: one column a stage, outermost first. A label need only be unique within its
         stratum or parent cluster. None means that rows were sampled one by one.
     fpc
-        The number of clusters in the stratum's population; for several stages a list, whose later entries
-        count the units in the parent cluster. One entry more than `cluster` has makes the rows the last
-        stage. A stage without an entry counts as drawn with replacement.
+        The number of clusters in the stratum's population, as a column or a number; for several stages a
+        list, whose later entries count the units in the parent cluster. One entry more than `cluster` has
+        makes the rows the last stage. A stage without an entry counts as drawn with replacement.
     lonely
         What a stratum with one sampled cluster adds to the variance. "error" refuses it; "adjust" measures
         the cluster against the mean of all clusters; "average" gives it the mean variance of the other
@@ -42,6 +42,7 @@ class Design:
         The margins that `weight` was calibrated to. Text and Boolean columns are categories, and numeric
         columns are totals. A tuple in the list is a crossed margin, and its columns are categories whatever
         their dtype: `["sex", ("region", "age"), ("size_code",), "turnover"]`.
+        Whole numbers that may be codes draw a warning; `pl.col("age").cast(pl.Float64)` declares an amount.
     base_weight
         The weight before calibration. Without it, `weight` weights the regression on `calibrated_on`.
     replicates
@@ -64,7 +65,7 @@ class Design:
     _: KW_ONLY
     strata: Names | None = None
     cluster: Names | None = None
-    fpc: Columns | None = None
+    fpc: Column | float | Sequence[Column | float] | None = None
     lonely: Lonely = "error"
     calibrated_on: Column | Sequence[Column | Sequence[str]] | None = None
     base_weight: Column | None = None
@@ -94,6 +95,11 @@ class Design:
             replicate_scale=self.replicate_scale,
             replicate_centre=None if self.replicate_centre == "estimate" else self.replicate_centre,
         )
+        if self.weight is None and listed(self.fpc):
+            warn(
+                "fpc= only corrects the variance, so without weight= every row still has the weight 1. Give "
+                "the weights, or weight=pl.lit(1) if that is meant."
+            )
         stages, sizes = len(listed(self.cluster)), len(listed(self.fpc))
         if sizes > stages + 1:
             raise ArgumentError(

@@ -235,7 +235,7 @@ def _poverty(
         raise ArgumentError(f"statistic={statistic!r} needs the poverty line in threshold=.")
     if isinstance(threshold, str | pl.Expr):
         return term(threshold, schema, "threshold"), POVERTY[statistic]
-    return number("threshold", threshold, 0), POVERTY[statistic]
+    return number("threshold", threshold, 0 if POVERTY[statistic] else -np.inf), POVERTY[statistic]
 
 
 def _population(

@@ -10,6 +10,7 @@ from sae_polars.core.types import Floats, Mask
 from sae_polars.survey.ratios import Ratios
 
 UNSAMPLED = "unsampled: no direct estimate"
+NO_MEMBER = "no sampled row meets where= with a positive weight: no direct estimate"
 NO_ANSWER = "every sampled outcome is missing"
 NO_DENOMINATOR = "the denominator's total is zero"
 ONE_CLUSTER = "one cluster: no variance can be estimated"
@@ -72,7 +73,7 @@ def describe(found: Ratios, level: float, *, total: bool = False) -> Estimates:
     empty, known, zero = support.rows == 0, ~np.isnan(estimate), variance == 0
     equal = found.constant & ~exact
     notes = {
-        UNSAMPLED: empty & (found.missing == 0),
+        NO_MEMBER: empty & (found.missing == 0),
         NO_ANSWER: empty & (found.missing > 0),
         NO_DENOMINATOR: ~empty & ~known,
         ONE_CLUSTER: found.single & support.single,

@@ -15,7 +15,7 @@ from sae_polars.core.reduction import Reduction, reduce_rows
 from sae_polars.core.terms import Term, is_text, term
 from sae_polars.core.types import Column, Floats, Frame
 from sae_polars.survey.codes import numbered, representatives
-from sae_polars.survey.sampling import Sampling
+from sae_polars.survey.sampling import Sampling, dtype_of
 
 POVERTY = {"headcount": 0, "poverty_gap": 1, "poverty_severity": 2}
 """The power of the relative shortfall in each Foster-Greer-Thorbecke measure."""
@@ -79,7 +79,8 @@ class Survey:
                 threshold, power = poverty
                 line = threshold.expr if isinstance(threshold, Term) else pl.lit(threshold)
                 if isinstance(threshold, Term):
-                    checks.append(_within(rules.positive(threshold), inside & value.is_not_null()))
+                    sound = rules.positive(threshold) if power else rules.complete(threshold)
+                    checks.append(_within(sound, inside & value.is_not_null()))
                 shortfall = (1 - value / line).clip(lower_bound=0.0)
                 value = shortfall**power if power else (value < line).cast(pl.Float64)
             columns[outcome_column(index)] = value if kept is None else pl.when(kept).then(value)
@@ -141,7 +142,7 @@ class Survey:
         unknown = []
         for index, item in enumerate(self.outcomes):
             if item.categorical:
-                (dtype,) = self.rows.select(item.raw).collect_schema().values()
+                dtype = dtype_of(item, self.sampling.schema)
                 if isinstance(dtype, pl.Enum):
                     levels[index] = dtype.categories.to_list()
                 else:
@@ -167,7 +168,7 @@ def _condition(where: Column | None, schema: Mapping[str, pl.DataType]) -> tuple
     if where is None:
         return pl.lit(True), []
     bound = term(where, schema, "where")
-    (dtype,) = pl.LazyFrame(schema=schema).select(bound.raw).collect_schema().values()
+    dtype = dtype_of(bound, schema)
     if dtype != pl.Boolean:
         raise ArgumentError(f"where= must be Boolean, but {bound.name!r} is {dtype}. Write a comparison.")
     remedy = "Say whether those rows belong to the sub-population, as with .fill_null(False)."

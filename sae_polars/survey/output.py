@@ -72,10 +72,8 @@ class Domains:
 
     def notes(self, estimates: Estimates) -> dict[str, Mask]:
         absent = (self.cell < 0)[:, None]
-        return {
-            text: np.where(absent, text == UNSAMPLED, rows[self.cell])
-            for text, rows in estimates.notes.items()
-        }
+        found = {text: rows[self.cell] & ~absent for text, rows in estimates.notes.items()}
+        return {UNSAMPLED: absent.repeat(estimates.columns["estimate"].shape[1], axis=1), **found}
 
 
 def long_schema(clusters: bool) -> pl.Schema:

@@ -7,10 +7,10 @@ import numpy as np
 import polars as pl
 
 from sae_polars.core import rules
-from sae_polars.core.arguments import key_names
+from sae_polars.core.arguments import key_names, number
 from sae_polars.core.errors import ArgumentError, counted, listing
 from sae_polars.core.terms import Term, term, terms
-from sae_polars.core.types import Floats
+from sae_polars.core.types import Column, Floats
 from sae_polars.survey.design import Design, listed
 
 
@@ -47,9 +47,7 @@ class Sampling:
                 margins.append(tuple(_category(name) for name in key_names("calibrated_on", item, schema)))
                 continue
             for found in terms(item, schema, "calibrated_on", text=True):
-                if found.categorical or (
-                    isinstance(found.source, str) and schema[found.source] == pl.Boolean
-                ):
+                if found.categorical or dtype_of(found, schema) == pl.Boolean:
                     margins.append((Term(found.name, found.source, found.roots, True),))
                 else:
                     auxiliaries.append(found)
@@ -58,7 +56,7 @@ class Sampling:
             None if design.weight is None else term(design.weight, schema, "weight"),
             key_names("strata", design.strata, schema),
             key_names("cluster", design.cluster, schema),
-            tuple(term(item, schema, "fpc") for item in listed(design.fpc)),
+            tuple(term(_size(item), schema, "fpc") for item in listed(design.fpc)),
             None if design.base_weight is None else term(design.base_weight, schema, "base_weight"),
             tuple(margin for margin in margins if margin),
             tuple(auxiliaries),
@@ -120,6 +118,14 @@ class Sampling:
             *(rules.complete(item) for margin in self.margins for item in margin),
             *(rules.complete(item) for item in self.auxiliaries),
         ]
+
+
+def dtype_of(item: Term, schema: Mapping[str, pl.DataType]) -> pl.DataType:
+    return pl.LazyFrame(schema=schema).select(item.raw).collect_schema().dtypes()[0]
+
+
+def _size(value: Column | float) -> Column:
+    return value if isinstance(value, str | pl.Expr) else pl.lit(number("fpc", value, 0))
 
 
 def _category(name: str) -> Term:

@@ -32,7 +32,8 @@ class Stage:
     """One stage. `parent` has one value a unit (None if the units are rows); the others, one a parent.
 
     `lonely` marks parents with one unit that is not certain; their `factor` is 0 unless they are to be
-    measured against the grand mean. `certain` marks parents that every sample would include.
+    measured against the grand mean. `certain` marks parents that every sample would include, and
+    `presumed` those whose one unit is certain only by `lonely="certainty"`.
     """
 
     parent: Ints | None
@@ -42,6 +43,7 @@ class Stage:
     factor: Floats
     lonely: Mask
     certain: Mask
+    presumed: Mask
 
     @property
     def centring(self) -> Floats:
@@ -100,15 +102,21 @@ def read_tree(table: pl.DataFrame, sampling: Sampling, over: Sequence[str], grou
                 "no variance can be measured there. Merge it with a like one, or give the Design "
                 'lonely="adjust", "average" or "certainty". For a sub-population use where=, not a filter.'
             )
-        if policy == "certainty":
-            fraction, lonely = np.where(lonely, 1.0, fraction), np.zeros(len(rows), bool)
+        presumed = lonely & (policy == "certainty")
+        fraction, lonely = np.where(presumed, 1.0, fraction), lonely & ~presumed
         factor = reach * (1 - fraction) * drawn / np.maximum(drawn - 1, 1)
         if policy != "adjust":
             factor[lonely] = 0.0
         if policy == "average" and sampling.calibrated:
             # Residuals reach into every stratum, so every statistic is inflated alike.
-            factor *= np.nan_to_num(inflation(group[rows], lonely, groups), nan=1.0)[group[rows]]
-        stages.append(Stage(parent, group[rows], drawn, fraction, factor, lonely, reach == 1))
+            inflated = inflation(group[rows], lonely, groups)[group[rows]]
+            if not index and np.isnan(inflated).any():
+                raise DataError(
+                    f'lonely="average" finds no variance to average: there is one cluster in each of '
+                    f'{place.of(np.isnan(inflated))}. Merge them in pairs, or use lonely="adjust".'
+                )
+            factor *= np.nan_to_num(inflated, nan=1.0)
+        stages.append(Stage(parent, group[rows], drawn, fraction, factor, lonely, reach == 1, presumed))
         if parent is not None:
             node, reach = unit, (reach * fraction)[parent]
     averages = policy == "average" and not sampling.calibrated

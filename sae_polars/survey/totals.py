@@ -20,7 +20,7 @@ import polars as pl
 
 from sae_polars.core.arguments import SCRATCH
 from sae_polars.core.deferral import settled
-from sae_polars.core.errors import DataError
+from sae_polars.core.errors import DataError, warn
 from sae_polars.core.reduction import ROWS, Reduction, reduce_rows
 from sae_polars.core.rules import Rule, complete, enforce, present
 from sae_polars.core.terms import floats
@@ -32,6 +32,7 @@ from sae_polars.survey.sampling import Sampling
 from sae_polars.survey.stages import Tree, design_reduction, read_tree
 
 _WEIGHT = SCRATCH + "weight"
+_FEWEST_TO_JUDGE = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +87,7 @@ class Totals:
         layout = self.layout(target)
         marked = layout.by_level(self.marks[mark])
         rows = summed(layout.levels[0].statistic, marked[0], layout.size)
-        clusters, units, freedom, whole = (np.zeros(layout.size) for _ in range(4))
+        clusters, units, freedom, whole, presumed = (np.zeros(layout.size) for _ in range(5))
         for index, stage in enumerate(self.tree.stages):
             level, reached = layout.levels[index], marked[index]
             if stage.parent is not None:
@@ -97,10 +98,13 @@ class Totals:
             units += summed(level.statistic, reached * random, layout.size)
             freedom += summed(level.statistic, np.maximum(reached - 1, 0) * random, layout.size)
             if stage is self.tree.stages[-1]:
-                whole = summed(level.statistic, reached * (stage.certain[level.node] & ~random), layout.size)
+                sure = reached * (stage.certain[level.node] & ~random)
+                presumed = summed(level.statistic, sure * stage.presumed[level.node], layout.size)
+                whole = summed(level.statistic, sure, layout.size) - presumed
         if self.sampling.replicates:
             freedom = np.minimum(freedom, len(self.sampling.replicates) - 1)
             clusters = clusters if self.sampling.clusters else np.full(layout.size, np.nan)
+        units += presumed
         return Support(rows, clusters, freedom, (units == 1) & (whole == 0), (units == 0) & (whole > 0))
 
 
@@ -178,8 +182,10 @@ def reduce_totals(
     first = representatives(cell)
     size = len(first)
     entry_sums = np.array([floats(table[name]) for name in _named("sum", weighted)]).T
-    if not np.isfinite(entry_sums).all():
+    more = _extras(table, extras, cell, size)
+    if not all(np.isfinite(item).all() for item in (entry_sums, *(more[name] for name in extras.sums))):
         raise DataError("A weighted total overflows. Rescale the outcome or the weights.")
+    values = summed(cell, entry_sums, size)
     replicates = calibration = None
     if repeated:
         by_cell = others[0] if apart else table
@@ -187,6 +193,7 @@ def reduce_totals(
         replicates = wide[np.argsort(numbered(by_cell, cell_keys))].reshape(size, len(names), -1)
         if not np.isfinite(replicates).all():
             enforce(frame, [complete(item) for item in sampling.replicates], cell_keys)
+        _warn_of_strange_replicates(sampling, values.sum(axis=0), replicates.sum(axis=0))
     elif sampling.calibrated:
         entries = table.select(base.keys)
         calibration = read_calibration(
@@ -197,8 +204,8 @@ def reduce_totals(
         sampling,
         table.select(cell_keys)[first] if cell_keys else pl.DataFrame(),
         group[first],
-        summed(cell, entry_sums, size),
-        _extras(table, extras, cell, size),
+        values,
+        more,
         replicates,
         calibration,
         tree,
@@ -211,6 +218,20 @@ def reduce_totals(
             for pair, name in zip(pairs, _named("square", squares), strict=True)
         },
     )
+
+
+def _warn_of_strange_replicates(sampling: Sampling, totals: Floats, replicated: Floats) -> None:
+    """Replicates of a total scatter about it. If they lie together elsewhere, they are of another weight."""
+    mean, spread = replicated.mean(axis=1), replicated.std(axis=1)
+    apart = np.abs(mean - totals) > np.maximum(4 * spread, 0.01 * np.abs(totals))
+    # A total that is zero but for rounding, such as that of a centred variable, proves nothing.
+    apart &= np.abs(totals) > 1e-9 * np.abs(totals).max()
+    if apart.any() and len(sampling.replicates) >= _FEWEST_TO_JUDGE and sampling.weight is not None:
+        warn(
+            f"The replicate weights give totals about {(mean[apart] / totals[apart])[-1]:.3g} times those of "
+            f"{sampling.weight.name!r}, so the variance is not to be trusted. If they are factors, multiply "
+            "them by the weight. If the weight was calibrated, calibrate them too, with replicates=."
+        )
 
 
 def _named(kind: str, items: Sequence[pl.Expr]) -> dict[str, pl.Expr]:

@@ -339,11 +339,6 @@ def test_unusable_data_is_refused():
         sample(rows=900).sae.direct(pl.col("y").cast(pl.String))
 
 
-def test_integer_codes_among_the_margins_are_pointed_out():
-    with pytest.warns(sae.SaeWarning, match=r"\('age',\)"):
-        FRAME.sae.direct("y", design=sae.Design("w", calibrated_on=["sex", "age"]))
-
-
 @pytest.mark.parametrize(
     "options",
     [
