@@ -63,8 +63,7 @@ def smooth_variance(
         "log_linear": log E(variance) is linear in log n, the log of the mean cluster size, and `x`. The
         fit is corrected for the bias of a regression on logs: variances average their fitted values.
         "design_effect", for proportions: deff · p(1 - p)/n, with a pooled design effect, and p(1 - p) as
-        expected from `x` and log n. Follow it with
-        `fay_herriot(transform="arcsine", n="n_effective", size="N")`.
+        expected from `x` and log n.
     keep_from
         Areas with at least this many clusters keep their own variance if it is positive.
     over, level

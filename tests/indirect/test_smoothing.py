@@ -7,6 +7,7 @@ import scipy.optimize
 from polars.testing import assert_frame_equal
 
 import sae_polars as sae
+from tests.indirect.school_samples import DESIGN, SCHOOLS, X, draws
 from tests.samples import unsample
 
 
@@ -161,3 +162,17 @@ def test_percentages_and_complements_are_smoothed_like_fractions():
     percent = frame.with_columns(estimate=100 - 100 * pl.col("estimate"), mse=1e4 * pl.col("mse"))
     want = 1e4 * sae.smooth_variance(frame)["mse"].to_numpy()
     assert sae.smooth_variance(percent)["mse"].to_numpy() == pytest.approx(want)
+
+
+@pytest.mark.filterwarnings("ignore::sae_polars.BoundaryWarning")
+def test_intervals_of_county_rates_cover_when_the_model_knows_the_sizes():
+    low, keys = pl.col("score") < 600, {"domain": "county", "over": "run"}
+    smooth = sae.smooth_variance(
+        sae.direct(draws(60), low, design=DESIGN, **keys), method="design_effect", **keys
+    )
+    counties = SCHOOLS.group_by("county").agg(pl.col(X).mean(), truth=low.mean(), N=pl.len())
+    table = smooth.select("run").unique().join(counties, how="cross").join(smooth, ["run", "county"], "left")
+    result = sae.fay_herriot(table, x=X, transform="arcsine", n="n_effective", size="N", **keys)
+    covered = pl.col("truth").is_between("lower", "upper").mean()
+    assert 0.93 < result.select(covered).item() < 0.97
+    assert result.filter(pl.col("N") <= 12).select(covered).item() > 0.93
