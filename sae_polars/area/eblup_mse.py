@@ -104,14 +104,21 @@ def _deleted_sigma2(found: Shrinkage, projection: "_Projection", method: Method)
         return np.asarray((excess - (residual**2 - ordinary.sandwich(psi)) / ordinary.pivot) / spare)
     once, pivot = projection.apply(data.y), projection.pivot
     if method == "fh":
-        return np.asarray(sigma2 + (once @ found.residual - once**2 / pivot - spare) / (w.sum() - w))
+        return np.asarray(sigma2 + (once @ found.residual - once**2 / pivot - spare) / _others(w))
     own = projection.sandwich(1.0) / pivot
     squares = once @ once - once / pivot * (2 * projection.apply(once) - once * own)
-    score = squares - (w.sum() - w if method == "ml" else projection.diagonal.sum() - own)
-    information = w @ w - w**2
+    score = squares - (_others(w) if method == "ml" else projection.diagonal.sum() - own)
+    information = _others(w**2)
     if method == "adjusted":
         score, information = score + 2 / sigma2, information + 2 / sigma2**2
     return np.asarray(sigma2 + score / information)
+
+
+def _others(values: Floats) -> Floats:
+    """For each value, the sum of the others. One value may dwarf them all."""
+    others, largest = values.sum() - values, values.argmax()
+    others[largest] = np.delete(values, largest).sum()
+    return np.asarray(others)
 
 
 class _Projection:

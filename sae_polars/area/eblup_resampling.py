@@ -69,7 +69,9 @@ def bootstrap(
 def laird_louis(found: Shrinkage, estimator: Estimator, order: Ints, options: Resampling) -> ErrorEstimate:
     """The mean of g1 plus the variance of the predictor, over bootstrap values of β and σ²."""
     g1, gap, squares = _average(found, estimator, order, options, refit_beta=False)
-    return ErrorEstimate(g1 + (squares - gap**2) * options.replicates / (options.replicates - 1))
+    return ErrorEstimate(
+        g1 + np.maximum(squares - gap**2, 0.0) * options.replicates / (options.replicates - 1)
+    )
 
 
 def butar_lahiri(found: Shrinkage, estimator: Estimator, order: Ints, options: Resampling) -> ErrorEstimate:

@@ -162,7 +162,7 @@ class _Units:
         if "size" not in areas.values:
             return cls()
         variance = 0.25 / areas.values["size"]
-        return cls(variance, variance / (data.psi * data.scale**2))
+        return cls(variance, np.minimum(variance / (data.psi * data.scale**2), 1.0))
 
     def estimate(self, found: Shrinkage) -> Floats:
         model = found.estimate

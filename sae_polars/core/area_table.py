@@ -186,7 +186,7 @@ class AreaTable:
                 PartsOnDemand(lambda index: solve_group(index)[1], len(groups)),
             )
         solved = groups.each(solve_group)
-        found = _in_table_order([item for item, _ in solved], groups) if self.over else solved[0][0]
+        found = in_table_order([item for item, _ in solved], groups) if self.over else solved[0][0]
         return kind(verb, method, self.domain, self.write(table, found), groups, [part for _, part in solved])
 
 
@@ -311,6 +311,11 @@ class AreaModel(Model):
         return layout.schema(schema)
 
     def predict(self, new: pl.DataFrame) -> pl.DataFrame:
+        areas = self.read(new)
+        return areas.layout.write(new, self.estimate(areas))
+
+    def read(self, new: pl.DataFrame) -> Areas:
+        """The areas of a new table, with the survey's numbers from wherever they are."""
         layout, carried = self._layout_for(new.schema), self._carries_survey(new.schema)
         reading = replace(layout, over=(), observed=layout.observed if carried else {})
         for item in (*reading.x, *reading.known.values(), *reading.observed.values()):
@@ -325,7 +330,7 @@ class AreaModel(Model):
                 for option in layout.observed
             }
             areas = replace(areas, layout=layout, values={**areas.values, **fitted})
-        return layout.write(new, self.estimate(areas))
+        return areas
 
     def _layout_for(self, schema: pl.Schema) -> AreaTable:
         """Where a result has overwritten the survey's numbers, they are read from its copies."""
@@ -361,7 +366,8 @@ def _rounding_error(estimate: Floats, variance: Floats) -> float | Floats:
     return np.maximum(beside_both, _ROUNDING**2 * np.maximum(square, typical))
 
 
-def _in_table_order(found: Sequence[AreaEstimates], groups: Groups) -> AreaEstimates:
+def in_table_order(found: Sequence[AreaEstimates], groups: Groups) -> AreaEstimates:
+    """The results of all groups as one, in the order of the table's rows."""
     order = groups.order
     columns = {}
     for name in found[0].columns:

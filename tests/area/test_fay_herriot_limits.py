@@ -31,7 +31,13 @@ def test_bias_correction_never_takes_the_mse_below_the_error_of_the_mean(method)
 @pytest.mark.parametrize("zero", [0.0, 1e-32])
 @pytest.mark.parametrize(
     "options",
-    [{}, {"mse": "jackknife"}, {"mse": "bootstrap", "replicates": 40, "seed": 1}, {"method": "robust"}],
+    [
+        {},
+        {"mse": "jackknife"},
+        {"mse": "jackknife_one_step", "method": "ml"},
+        {"mse": "bootstrap", "replicates": 40, "seed": 1},
+        {"method": "robust"},
+    ],
 )
 def test_exact_area_with_sigma2_at_zero(zero, options):
     result = sae.fay_herriot(with_first_variance(FLAT, zero), "y", **MODEL, degenerate="exact", **options)

@@ -12,7 +12,7 @@ import polars as pl
 
 from sae_polars import kernels
 from sae_polars.core import rules
-from sae_polars.core.area_table import AreaEstimates, Areas, AreaTable, Degenerate, _in_table_order
+from sae_polars.core.area_table import AreaEstimates, Areas, AreaTable, Degenerate, in_table_order
 from sae_polars.core.arguments import key_names, schema_of
 from sae_polars.core.deferral import collect
 from sae_polars.core.errors import ArgumentError, DataError, counted, listing
@@ -149,7 +149,7 @@ class OutcomeTable:
         long = Groups(
             groups.keys, [(rows[:, None] * count + np.arange(count)).ravel() for rows in groups.rows]
         )
-        found = _in_table_order([item for item, _ in solved], long) if first.over else solved[0][0]
+        found = in_table_order([item for item, _ in solved], long) if first.over else solved[0][0]
         parts = [part for _, part in solved]
         return kind(verb, method, (*first.domain, VARIABLE), self.write(table, found), long, parts)
 
