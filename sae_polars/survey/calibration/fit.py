@@ -76,16 +76,6 @@ class CalibrationFit(Fit):
 
     _has_rows: bool = True
 
-    @classmethod
-    def of(cls, verb: str, method: str, frame: Frame, solved: Solved) -> Self:
-        layout = solved.layout
-        table = factors(layout, solved.multipliers, solved.centres)
-        query = weighted(frame, layout.recipe, layout.groups.over, table)
-        groups = Groups(layout.groups.keys, [np.arange(0)] * len(layout.groups))
-        if isinstance(frame, pl.LazyFrame):
-            return cls(verb, method, (), query, groups, _parts(solved))
-        return cls(verb, method, (), query.collect(), groups, _parts(solved))
-
     @cached_property
     def estimates(self) -> pl.DataFrame:
         """The sample with its new weights, in memory. `predict` gives them lazily.
@@ -130,6 +120,15 @@ class CalibrationFit(Fit):
 
     def _shown_tables(self) -> dict[str, pl.DataFrame]:
         return {**super()._shown_tables(), "Totals": self.tables["totals"]}
+
+
+def calibration_fit(verb: str, method: str, frame: Frame, solved: Solved) -> CalibrationFit:
+    layout = solved.layout
+    table = factors(layout, solved.multipliers, solved.centres)
+    query = weighted(frame, layout.recipe, layout.groups.over, table)
+    groups = Groups(layout.groups.keys, [np.arange(0)] * len(layout.groups))
+    rows = query if isinstance(frame, pl.LazyFrame) else query.collect()
+    return CalibrationFit(verb, method, (), rows, groups, _parts(solved))
 
 
 def _parts(solved: Solved) -> list[Part]:

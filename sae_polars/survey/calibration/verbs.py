@@ -17,7 +17,7 @@ from sae_polars.core.verb import Plan, verb
 from sae_polars.survey.calibration.applying import factor_schema, factors, weighted
 from sae_polars.survey.calibration.cells import Recipe
 from sae_polars.survey.calibration.distance import Distance, Method
-from sae_polars.survey.calibration.fit import TABLE_COLUMNS, CalibrationFit
+from sae_polars.survey.calibration.fit import TABLE_COLUMNS, CalibrationFit, calibration_fit
 from sae_polars.survey.calibration.margins import Margins, Target, bind_margins, hides_columns
 from sae_polars.survey.calibration.solving import solve
 
@@ -213,7 +213,7 @@ class _Call:
     def fit(self, recipe: Recipe, targets: Sequence[Target]) -> CalibrationFit:
         solved = solve(self.frame, recipe, targets, self.over, self.executor, spread=True)
         method = recipe.distance.method if self.verb == "calibrate" else ""
-        return CalibrationFit.of(self.verb, method, self.frame, solved)
+        return calibration_fit(self.verb, method, self.frame, solved)
 
     def table(self, recipe: Recipe, targets: Sequence[Target]) -> pl.DataFrame:
         solved = solve(self.frame, recipe, targets, self.over, self.executor)
