@@ -4,13 +4,23 @@ PEER_PYTHON ?= python3.12
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint benchmark peers clean
+.PHONY: demo test test-oldest lint reference benchmark peers clean
 
 demo: $(VENV)/core
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/dev
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile
+
+# The lowest version of each requirement is the one after ">=" in pyproject.toml.
+test-oldest:
+	$(PYTHON) -m venv .venv-oldest
+	sed -n '/^dependencies/,/^all/p' pyproject.toml | grep -o '[a-z-]*>=[0-9.]*' | sed 's/>=/==/' >.venv-oldest/pins
+	.venv-oldest/bin/pip install -q -c .venv-oldest/pins -e '.[all,test]'
+	NUMBA_CACHE_DIR=.venv-oldest/kernels .venv-oldest/bin/python -m pytest -q -n 2 --dist loadfile
+
+reference: $(VENV)/core
+	$(BIN)/python docs/write_api.py
 
 lint: $(VENV)/dev
 	$(BIN)/ruff check .
@@ -28,7 +38,7 @@ peers:
 	done
 
 clean:
-	rm -rf $(VENV) .venv-peers
+	rm -rf $(VENV) .venv-oldest .venv-peers
 
 $(VENV)/core: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
