@@ -3,9 +3,10 @@
 The first `head` columns are sparse: column j has the sorted `rows[starts[j]:starts[j + 1]]`, the diagonal
 first, with their values at the same places of a flat array. The rest is a dense `tail`, left to LAPACK,
 with the entry of row i and column j ≤ i at `tail[j - head, i - head]`.
-"""
 
-import math
+Unlike `sparse`, this keeps the triangular factor itself, which gives quadratic forms off the pattern, and it
+also takes complex symmetric matrices (LL' with no conjugate), for complex-step derivatives.
+"""
 
 import numpy as np
 
@@ -56,8 +57,8 @@ def eliminate(starts: Ints, rows: Ints, values: Floats, tail: Floats) -> float:
     head, total = len(starts) - 1, 0.0
     for j in range(head):
         first, end = starts[j], starts[j + 1]
-        total += math.log(values[first])
-        root = math.sqrt(values[first])
+        total += np.log(values[first])
+        root = np.sqrt(values[first])
         for a in range(first, end):
             values[a] /= root
         for a in range(first + 1, end):
@@ -133,7 +134,7 @@ def quadratic_forms(
     """
     head = len(starts) - 1
     size = head + len(tail)
-    found, work = np.empty(len(begins) - 1), np.empty(size)
+    found, work = np.empty(len(begins) - 1, values.dtype), np.empty(size, values.dtype)
     seen, order, touched = np.empty(size, np.int64), np.empty(size, np.int64), np.empty(size, np.int64)
     for j in range(size):
         work[j], seen[j] = 0.0, -1

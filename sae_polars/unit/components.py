@@ -193,6 +193,19 @@ def sampling_error(fit: Components, moments: Moments) -> tuple[Floats, Floats]:
     return covariance, -0.5 * covariance @ np.array([trace, p - ratio * trace])
 
 
+def weighting_covariance(fit: Components, moments: Moments, ratio_variance: float) -> Floats:
+    """By area, E[(λ̂ - λ)·u·ε] over γ(δ² - 1/a), to the order 1/m, for the ratio λ = σ²ᵥ/σ²ₑ.
+
+    u is the area's survey-weighted mean of v + e, with the variance λ + δ², and ε = γu - v. To first order
+    λ̂ is a quadratic form y'Ay, so the expectation is 2·Cov(u, y) A Cov(y, ε), where δ² = 1/a gives zero.
+    """
+    ratio, total = fit.at.ratio, moments.total
+    if fit.method != "henderson":
+        return -ratio_variance * total / (1 + ratio * total)
+    first, freedom = _henderson_traces(moments, profile(moments, 0.0).root)[0], fit.within.freedom
+    return -2 * ((ratio * total + (fit.within.rows - len(fit.at.beta)) / freedom) / first + ratio / freedom)
+
+
 def _henderson_traces(moments: Moments, root: Floats) -> tuple[float, float]:
     """tr B and tr B² for B = D'(I - P)D, where D marks the areas and P projects on Z."""
     total = moments.total

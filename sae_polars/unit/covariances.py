@@ -1,4 +1,4 @@
-"""Estimating the covariance matrices of a Gaussian linear model, and allowing for that in an MSE.
+"""Estimating the covariance matrices of a Gaussian linear model.
 
 The model's V is linear in the entries θ of some covariance matrices, here called blocks.
 """
@@ -9,7 +9,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from sae_polars.core.errors import ConvergenceError, DataError, listing
+from sae_polars.core.errors import ConvergenceError
 from sae_polars.core.types import Floats
 
 Blocks: TypeAlias = Sequence[Floats]
@@ -18,7 +18,6 @@ Deviance: TypeAlias = Callable[[Blocks], tuple[float, Blocks]]
 _MOST_STEPS = 200
 _FLAT = 1e-4
 _ZERO = 1e-9
-_ROUNDING = 2e-16
 
 
 def root_of(block: Floats) -> Floats:
@@ -127,9 +126,10 @@ def _newton(deviance: Deviance, roots: Blocks, floors: Sequence[float]) -> tuple
             # This near, the gradient is a surer guide than the deviance's last digits.
             point = point + directions @ lengths
             roots = chart.roots(point)
-            if decrement < 1e-15 or 0.9 * previous < decrement < 1e-7:
+            polishing = decrement < 1e-15
+            if decrement < 1e-22 or (0.1 if polishing else 0.9) * previous < decrement < 1e-7:
                 return roots, value, count
-            stale, previous = decrement > min(1e-3 * previous, 1e-4), decrement
+            stale, previous = not polishing and decrement > min(1e-3 * previous, 1e-4), decrement
             value, gradient = deviance(roots)
             continue
         if saddle and abs(lengths[0]) < 0.25:
@@ -170,120 +170,3 @@ def _line_search(
             break
         found = farther
     return found
-
-
-@dataclass(frozen=True, eq=False)
-class Uncertainty:
-    """The sampling error of θ̂, as directions in which to move the blocks.
-
-    Near a singular block, differences are taken about the `centre` just inside the boundary. θ̂ has the
-    covariance Σ `lengths`²·dd' over the directions d of `axes`, and the bias Σ `bias`·d.
-    """
-
-    centre: list[Floats]
-    axes: list[list[Floats]]
-    lengths: Floats
-    bias: Floats
-    step: float
-
-    @classmethod
-    def of(
-        cls,
-        determinants: Callable[[Blocks], Floats],
-        blocks: Blocks,
-        floors: Sequence[float],
-        levels: Sequence[int],
-        names: Sequence[str],
-        lost: bool,
-    ) -> "Uncertainty":
-        """From the restricted information, which is -½ the Hessian of log|V| + log|X'V⁻¹X|.
-
-        `determinants` gives these two terms. `levels` counts the effects that each block describes. If
-        `lost`, the estimates are ML's, whose expected score is ½ the gradient of the second term.
-        """
-        # The equations lose as many digits as the largest variance has over its floor.
-        noise = _ROUNDING * (
-            1 + max(np.trace(one) / floor for one, floor in zip(blocks, floors, strict=True) if floor)
-        )
-        step = float(np.clip(noise**0.25, 3e-4, 0.03))
-        centre, units, owners = _directions(determinants, blocks, floors, levels, step)
-        count, middle = len(units), determinants(centre)
-
-        def sides(weights: Floats) -> Floats:
-            direction = _combined(units, weights)
-            return np.array(
-                [determinants(_moved(centre, direction, sign * step)) - middle for sign in (1, -1)]
-            )
-
-        identity = np.eye(count)
-        single = np.array([sides(row) for row in identity])
-        second = np.diag(single.sum(axis=(1, 2)))
-        for j in range(count):
-            for k in range(j):
-                both = sides(identity[j] + identity[k]).sum()
-                second[j, k] = second[k, j] = (both - second[j, j] - second[k, k]) / 2
-        values, vectors = np.linalg.eigh(-second / (2 * step**2))
-        if not values[0] > 1e-4 + 10 * (noise + _ROUNDING * np.abs(middle).sum()) / step**2:
-            involved = dict.fromkeys(names[owners[j]] for j in np.flatnonzero(np.abs(vectors[:, 0]) > 1e-2))
-            raise DataError(
-                f"The sample cannot determine the variances of {listing(involved)}: they cannot be told "
-                "apart from each other or from the covariates. Drop one of them, or the covariate at fault."
-            )
-        score = (single[:, 0, 1] - single[:, 1, 1]) / (4 * step) * lost
-        return cls(
-            centre,
-            [_combined(units, axis) for axis in vectors.T],
-            values**-0.5,
-            score @ vectors / values,
-            step,
-        )
-
-    def allowance(self, error: Callable[[Blocks], Floats], at_estimate: Floats) -> Floats:
-        """The estimate of the MSE, g1 + g2 + 2·g3 less the effect of θ̂'s bias, for `error` = g1 + g2.
-
-        Because V is linear in θ, g3 is -½ the Hessian of `error` times Cov θ̂ (Harville and Jeske 1992).
-        """
-        middle = error(self.centre)
-        twice_g3, bias = np.zeros_like(middle), np.zeros_like(middle)
-        for axis, length, drift in zip(self.axes, self.lengths, self.bias, strict=True):
-            up, down = (error(_moved(self.centre, axis, sign * self.step)) - middle for sign in (1, -1))
-            twice_g3 -= (up + down) * (length / self.step) ** 2
-            bias += (up - down) * drift / (2 * self.step)
-        plain = at_estimate + np.maximum(twice_g3, 0.0)
-        return np.where(plain > bias, plain - bias, plain)
-
-
-def _directions(
-    determinants: Callable[[Blocks], Floats],
-    blocks: Blocks,
-    floors: Sequence[float],
-    levels: Sequence[int],
-    step: float,
-) -> tuple[list[Floats], list[list[Floats]], list[int]]:
-    """A centre, and for each θ a direction along which a whole step would change V by about its own size."""
-    middle, centre, units, owners = determinants(blocks)[0], [], [], []
-    for index, (block, floor) in enumerate(zip(blocks, floors, strict=True)):
-        size, reference = len(block), block
-        if floor:
-            wider = [item + floor * np.eye(size) if j == index else item for j, item in enumerate(blocks)]
-            rise = determinants(wider)[0] - middle
-            # The rise in log|V| measures the variance with which an effect is observed, all sources counted.
-            noise = floor * levels[index] * size / rise if rise > 0 else floor
-            reference = block + noise * np.eye(size)
-        root = np.linalg.cholesky(reference)
-        least = np.linalg.eigvalsh(np.linalg.solve(root, np.linalg.solve(root, block).T))[0]
-        centre.append(block + max(2 * step - least, 0.0) * reference)
-        for j, k in zip(*np.tril_indices(size), strict=True):
-            entry = np.outer(root[:, j], root[:, k])
-            entry = entry if j == k else (entry + entry.T) / np.sqrt(2)
-            units.append([entry if other == index else 0 * item for other, item in enumerate(blocks)])
-            owners.append(index)
-    return centre, units, owners
-
-
-def _combined(units: Sequence[Blocks], weights: Floats) -> list[Floats]:
-    return [np.tensordot(weights, np.array(entries), 1) for entries in zip(*units, strict=True)]
-
-
-def _moved(blocks: Blocks, direction: Blocks, length: float) -> list[Floats]:
-    return [block + length * step for block, step in zip(blocks, direction, strict=True)]

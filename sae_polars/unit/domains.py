@@ -7,15 +7,15 @@ import numpy as np
 import polars as pl
 
 from sae_polars.core import rules
-from sae_polars.core.arguments import SCRATCH
+from sae_polars.core.arguments import SCRATCH, unused
 from sae_polars.core.errors import DataError, counted, listing, warn
 from sae_polars.core.groups import Groups
 from sae_polars.core.keys import match_keys, require_keys
 from sae_polars.core.model_matrix import Coding
 from sae_polars.core.population import Population
 from sae_polars.core.terms import Term, floats, term
-from sae_polars.core.types import Floats, Ints, Mask
-from sae_polars.unit.sample import Sample, Samples
+from sae_polars.core.types import Column, Floats, Ints, Mask
+from sae_polars.unit.sample import Sample, Samples, UnitLayout
 
 _ROW = SCRATCH + "row"
 _ROUNDING = 1e-9
@@ -111,6 +111,28 @@ class PopulationLayout:
     size: Term | None
     finite: bool
     scale: Term | None
+
+    @classmethod
+    def of(
+        cls,
+        units: UnitLayout,
+        domain: tuple[str, ...],
+        schema: pl.Schema,
+        size: Column | None,
+        count: Column | None,
+        mse: bool,
+    ) -> "PopulationLayout":
+        """From a verb's options, for a population table of this schema."""
+        finer, finite, sizes = units.keys[len(domain) :], size is not None, None
+        if size is not None:
+            unused("beside size=", count=count)
+            sizes = term(size, schema, "size", table="population")
+        elif count is not None:
+            if not any(name in schema for name in finer):
+                unused("where population has one row a domain", count=count)
+            sizes = term(count, schema, "count", table="population")
+        squared = units.scale if finite and mse else None
+        return cls(domain, finer, units.x, units.slopes, sizes, finite, squared)
 
     def bind(self, schema: pl.Schema) -> Population:
         """Check a table's columns."""

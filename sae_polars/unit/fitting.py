@@ -14,7 +14,7 @@ from sae_polars.core.errors import ArgumentError
 from sae_polars.core.fit import Fit
 from sae_polars.core.model import Model, Part
 from sae_polars.core.replicates import MOST_REPLICATES, check_executor, check_seed
-from sae_polars.core.results import UNSAMPLED, Notes, result_frame, result_schema
+from sae_polars.core.results import NO_MSE, UNSAMPLED, Notes, result_frame, result_schema
 from sae_polars.core.types import Floats, Frame, Mask
 from sae_polars.unit.domains import Domains, PopulationLayout
 from sae_polars.unit.sample import Sample, UnitLayout, Units
@@ -25,7 +25,6 @@ Mse: TypeAlias = Literal["analytic", "bootstrap", "none"]
 
 VARIABLE = "variable"
 ENUMERATED = "every unit is in the sample"
-NO_MSE = "no MSE was asked for"
 
 
 @dataclass(frozen=True)

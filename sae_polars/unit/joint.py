@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from concurrent.futures import Executor
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import combinations
@@ -10,18 +11,19 @@ import numpy as np
 import polars as pl
 
 from sae_polars import kernels
-from sae_polars.core.errors import BoundaryWarning, DataError, SaeError, listing, warn
+from sae_polars.core.errors import BoundaryWarning, ConvergenceError, DataError, SaeError, listing, warn
 from sae_polars.core.model import Likelihood, Part, Residuals, shared_cross_error
 from sae_polars.core.model_matrix import Coefficients
 from sae_polars.core.replicates import run_replicates
 from sae_polars.core.types import Floats, Ints, Mask
 from sae_polars.unit.components import Components, Method, Within, fit_components
-from sae_polars.unit.covariances import Blocks, Uncertainty, axes_of, correlation, minimise, root_of
+from sae_polars.unit.covariances import Blocks, Optimum, axes_of, correlation, minimise, root_of
 from sae_polars.unit.domains import Domains
 from sae_polars.unit.fitting import VARIABLE, Estimates, Group, UnitModel
 from sae_polars.unit.joint_equations import JointData, JointSolution, JointTargets, design
-from sae_polars.unit.mixed_model import UNIT_ERROR, distinct, unit_spread
+from sae_polars.unit.mixed_model import distinct, unit_spread
 from sae_polars.unit.sample import Moments, Sample
+from sae_polars.unit.uncertainty import UNIT_ERROR, Uncertainty
 
 MOST_OUTCOMES = 8
 _BATCH = 10
@@ -58,10 +60,10 @@ def solve_joint(group: Group, method: Method) -> Part:
         turn.T @ within @ turn,
     )
     floors = [areas.height / float(data.total.sum()), 0.0]
-    start = [np.diag(np.sqrt([fit.at.ratio + 0.1 * floors[0] for fit in alone])), _unit_root(data, names)]
-    optimum = minimise(partial(data.deviance, restricted=method == "reml"), start, floors)
+    ratios = np.array([fit.at.ratio for fit in alone])
+    optimum = _highest_peak(data, ratios, _unit_root(data, names), floors, method == "reml")
     uncertainty = Uncertainty.of(
-        lambda blocks: _solve_at(data, blocks).determinants,
+        lambda roots: data.solve(roots).determinants,
         optimum.blocks,
         floors,
         [areas.height, sample.rows],
@@ -137,7 +139,29 @@ def _unit_root(data: JointData, names: Sequence[str]) -> Floats:
             f"Outcome {names[dependent]!r} is a linear function of {listing(names[:dependent])} and the "
             "covariates. Drop it, and compute it from the other estimates."
         )
-    return np.linalg.cholesky(residual / np.sqrt(np.outer(np.diag(residual), np.diag(residual))))
+    return np.linalg.cholesky(residual / (data.rows[last] - np.count_nonzero(data.pattern == last)))
+
+
+def _highest_peak(
+    data: JointData, ratios: Floats, unit: Floats, floors: Sequence[float], restricted: bool
+) -> Optimum:
+    """Climb from the outcomes' own fits, from no area effects, and from fixed area effects.
+
+    Slopes that differ within and between areas can give a peak near each of the last two, and one that
+    shows only in a combination of the outcomes.
+    """
+    deviance, least = partial(data.deviance, restricted=restricted), 0.1 * floors[0] * np.eye(len(unit))
+    own = [np.sqrt(np.diag(ratios) + least), unit / np.linalg.norm(unit, axis=1, keepdims=True)]
+    found = [minimise(deviance, own, floors)]
+    total = axes_of(found[0].blocks[0] + found[0].blocks[1])
+    fixed = data.solve([1e3 * np.sqrt(floors[0]) * unit, unit])
+    effects = fixed.predicted @ fixed.contrast
+    starts = [np.sqrt(least) @ total, total], [axes_of(effects.T @ effects / data.areas + least), unit]
+    for start in starts:
+        with suppress(ConvergenceError):
+            found.append(minimise(deviance, start, floors))
+    best = min(found, key=lambda item: item.deviance)
+    return replace(best, iterations=sum(item.iterations for item in found))
 
 
 def _parameters(blocks: Blocks, spread: Floats, names: Sequence[str]) -> dict[str, float]:
@@ -150,7 +174,7 @@ def _parameters(blocks: Blocks, spread: Floats, names: Sequence[str]) -> dict[st
 
 
 def _solve_at(data: JointData, blocks: Blocks) -> JointSolution:
-    return data.solve(axes_of(blocks[0]), blocks[1])
+    return data.solve([axes_of(block) for block in blocks])
 
 
 def _replicates(
@@ -197,7 +221,7 @@ class Joint(UnitModel):
         at, targets = _solve_at(data, self.blocks), self._targets(domains)
         error = targets.error(data, at) * (np.nan if method.kind == "none" else 1.0)
         if method.kind == "analytic":
-            error = self.uncertainty.allowance(lambda item: targets.error(data, _solve_at(data, item)), error)
+            error = self.uncertainty.allowance(lambda roots: targets.error(data, data.solve(roots)), error)
         elif method.kind == "bootstrap":
             work = partial(_replicates, data, self.blocks, self.restricted, targets)
             for total in run_replicates(

@@ -28,6 +28,11 @@ def _turned(matrices: Floats) -> Floats:
     return matrices.swapaxes(-1, -2)
 
 
+def _log_determinant(matrices: Floats) -> Floats:
+    sign, size = np.linalg.slogdet(matrices)
+    return np.asarray(size + 1j * np.angle(sign) if np.iscomplexobj(sign) else size)
+
+
 @dataclass(frozen=True, eq=False)
 class JointData:
     """Cells in the order of their `area`, each with its `pattern`, total weight and means (a row a cell).
@@ -57,8 +62,9 @@ class JointData:
             return values
         return np.add.reduceat(values, np.flatnonzero(np.diff(self.area, prepend=-1)))
 
-    def solve(self, root: Floats, unit: Floats) -> "JointSolution":
-        """Generalised least squares for Σᵥ = `root` `root`' and Σₑ = `unit`."""
+    def solve(self, roots: Blocks) -> "JointSolution":
+        """Generalised least squares for roots of Σᵥ and Σₑ, which may be complex."""
+        root, unit = roots[0], roots[1] @ roots[1].T
         p, r = self.z.shape[1], len(unit)
         both = self.observed[:, :, None] & self.observed[:, None, :]
         padded = np.where(both, unit, np.eye(r))
@@ -80,10 +86,10 @@ class JointData:
         covariance = np.linalg.inv(reduced[:-1, :-1])
         beta = covariance @ reduced[:-1, -1]
         determinants = [
-            self.rows @ np.linalg.slogdet(padded)[1] + np.linalg.slogdet(core)[1].sum(),
-            np.linalg.slogdet(reduced[:-1, :-1])[1],
+            self.rows @ _log_determinant(padded) + _log_determinant(core).sum(),
+            _log_determinant(reduced[:-1, :-1]),
         ]
-        squares = float(reduced[-1, -1] - beta @ reduced[:-1, -1])
+        squares = reduced[-1, -1] - beta @ reduced[:-1, -1]
         return JointSolution(
             root @ root.T,
             unit,
@@ -103,7 +109,7 @@ class JointData:
         """-2 log-likelihood, up to a constant, and its gradient, for the roots of Σᵥ and Σₑ."""
         if np.linalg.svd(roots[1], compute_uv=False)[-1] < 1e-6:
             return np.inf, roots
-        at = self.solve(roots[0], roots[1] @ roots[1].T)
+        at = self.solve(roots)
         p, r = self.z.shape[1], len(at.unit)
         # The deviance changes by tr(weights · dS) when S = D'V⁻¹D changes by dS.
         weights = np.outer(at.contrast, at.contrast)
@@ -189,7 +195,8 @@ class JointTargets:
         A sampled unit's missing outcomes are predicted from the errors of those that it has.
         """
         count, r = len(self.area), len(at.unit)
-        form, left = -design(self.z, np.zeros((count, r))), np.tile(np.eye(r), (count, 1, 1))
+        form = -design(self.z, np.zeros((count, r))).astype(at.unit.dtype)
+        left = np.tile(np.eye(r, dtype=at.unit.dtype), (count, 1, 1))
         error = self.noise[:, None, None] * at.unit
         regression = at.unit @ at.inverse
         for index, matrix in enumerate(regression):

@@ -12,19 +12,19 @@ import polars as pl
 import scipy
 
 from sae_polars.core import rules
-from sae_polars.core.arguments import choice, confidence, domain_and_over, key_names, schema_of, unused
+from sae_polars.core.arguments import choice, confidence, domain_and_over, key_names, schema_of
 from sae_polars.core.deferral import collect
 from sae_polars.core.errors import ArgumentError, DataError, counted, listing
 from sae_polars.core.fit import Fit
 from sae_polars.core.model import Part
 from sae_polars.core.model_matrix import covariates
-from sae_polars.core.results import result_frame, result_schema
+from sae_polars.core.results import NO_MSE, result_frame, result_schema
 from sae_polars.core.terms import floats, term
 from sae_polars.core.types import Column, Columns, Frame, Names
 from sae_polars.core.verb import Plan, verb
 from sae_polars.unit.covariances import correlation
 from sae_polars.unit.domains import PopulationLayout
-from sae_polars.unit.fitting import NO_MSE, ErrorMethod, Group, Mse, Output, fit_groups, require_domain
+from sae_polars.unit.fitting import ErrorMethod, Group, Mse, Output, fit_groups, require_domain
 from sae_polars.unit.mixed_equations import Targets
 from sae_polars.unit.mixed_model import EFFECT_COLUMNS, Mixed, distinct, fit_mixed, term_targets
 from sae_polars.unit.random_effects import RandomEffect, RandomTerm, bind_random
@@ -201,16 +201,7 @@ def linear_mixed(
         groups, domains + finer, (term(y, schema, "y"),), covariates(x, schema, intercept), intercept
     )
     layout = replace(layout, scale=None if scale is None else term(scale, schema, "scale"), slopes=slopes)
-    sizes = None
-    if size is not None:
-        unused("beside size=", count=count)
-        sizes = term(size, side, "size", table="population")
-    elif count is not None:
-        if not any(name in side for name in finer):
-            unused("where population has one row a domain", count=count)
-        sizes = term(count, side, "count", table="population")
-    squared = layout.scale if size is not None and mse != "none" else None
-    known = PopulationLayout(domains, finer, layout.x, slopes, sizes, size is not None, squared)
+    known = PopulationLayout.of(layout, domains, side, size, count, mse != "none")
     output = Output(known, False, (), _EXTRAS, errors, confidence(level))
     solve = partial(_solve, random=found, restricted=method == "reml")
     return Plan(

@@ -13,12 +13,11 @@ import numpy as np
 import polars as pl
 import scipy
 
-from sae_polars import kernels
 from sae_polars.core.types import Floats, Ints, Mask
 from sae_polars.unit.contrasts import Contrasts
 from sae_polars.unit.covariances import Blocks
 from sae_polars.unit.sample import Moments, Sample, Slopes
-from sae_polars.unit.sparse_factor import Factor, Pattern
+from sae_polars.unit.sparse_factor import Factor, Pattern, cholesky, inverse_root
 
 
 @dataclass(frozen=True, eq=False)
@@ -170,7 +169,7 @@ class Equations:
         return np.vstack([item.reshape(-1, values.shape[1]) for item in products])
 
     def solve(self, roots: Blocks) -> "Solution":
-        values = np.zeros(self.pattern.length)
+        values = np.zeros(self.pattern.length, roots[0].dtype)
         for item, positions in zip(self.pairs, self.positions, strict=True):
             both = np.kron(roots[item.one], roots[item.other])
             values[positions] = (item.blocks.reshape(len(item.blocks), -1) @ both).ravel()
@@ -179,11 +178,9 @@ class Equations:
         right = self.times([root.T for root in roots], self.zw)
         spherical = factor.solve(right)
         reduced = self.ww - right.T @ spherical
-        root = np.zeros((len(reduced) - 1, len(reduced) - 1))
-        if np.isnan(factor.log_determinant) or kernels.linalg.inverse_root(reduced, root, 1e-15) >= 0:
-            root[:] = np.nan
+        root = inverse_root(cholesky(reduced[:-1, :-1]))
         explained = reduced[-1, :-1] @ root
-        squares = float(reduced[-1, -1] - explained @ explained)
+        squares = reduced[-1, -1] - explained @ explained
         return Solution(self, roots, factor, spherical, root, root @ explained, squares)
 
     def deviance(self, roots: Blocks, restricted: bool) -> tuple[float, Blocks]:
@@ -243,7 +240,7 @@ def _repeated(root: Floats, count: int) -> Any:
 @dataclass(frozen=True, eq=False)
 class Solution:
     """The equations solved at some roots Λ. `spherical` is M⁻¹Λ'Z'W, (X'H⁻¹X)⁻¹ = `root` `root`', `step` is
-    β less the equations' origin, and `squares` is r'H⁻¹r."""
+    β less the equations' origin, and `squares` is r'H⁻¹r. Complex roots make them all complex."""
 
     equations: Equations
     roots: Blocks
@@ -259,7 +256,8 @@ class Solution:
 
     @property
     def log_information(self) -> float:
-        return -2 * float(np.log(np.diag(self.root)).sum())
+        total: float = np.log(np.diag(self.root)).sum()
+        return -2 * total
 
     def deviance(self, restricted: bool) -> float:
         """-2 log-likelihood with β and σ²ₑ profiled out, up to a constant. Infinite for an exact fit."""

@@ -18,12 +18,12 @@ from sae_polars.core.model import Likelihood, Residuals
 from sae_polars.core.model_matrix import Coefficients
 from sae_polars.core.replicates import run_replicates
 from sae_polars.core.types import Floats, Ints
-from sae_polars.unit.covariances import Blocks, Optimum, Uncertainty, axes_of, minimise, root_of
+from sae_polars.unit.covariances import Blocks, Optimum, axes_of, minimise, root_of
 from sae_polars.unit.domains import Domains, require_one_row_each
-from sae_polars.unit.fitting import Estimates, Group, UnitModel, beside
+from sae_polars.unit.fitting import ENUMERATED, Estimates, Group, UnitModel, beside
 from sae_polars.unit.mixed_equations import Effects, Equations, Simulator, Solution, Targets, slopes_of
+from sae_polars.unit.uncertainty import UNIT_ERROR, Uncertainty
 
-UNIT_ERROR = "the unit error"
 EFFECT_COLUMNS = ("effect", "term")
 
 _BATCH = 10
@@ -140,20 +140,20 @@ def unit_spread(residual: Floats) -> Floats:
     return residual / np.sqrt(np.mean(residual**2)) if residual.any() else residual
 
 
-def _solve_at(equations: Equations, blocks: Blocks) -> tuple[Solution, float]:
-    """The solution for covariance blocks of which the last is σ²ₑ, and that variance."""
-    unit = float(blocks[-1][0, 0])
-    return equations.solve([axes_of(block / unit) for block in blocks[:-1]]), unit
+def _solve_at(equations: Equations, roots: Blocks) -> tuple[Solution, float]:
+    """The solution for roots of which the last is σₑ, and that variance."""
+    unit = roots[-1][0, 0]
+    return equations.solve([root / unit for root in roots[:-1]]), unit**2
 
 
-def _determinants(equations: Equations, blocks: Blocks) -> Floats:
-    at, unit = _solve_at(equations, blocks)
+def _determinants(equations: Equations, roots: Blocks) -> Floats:
+    at, unit = _solve_at(equations, roots)
     terms = np.array([at.factor.log_determinant, at.log_information])
     return np.asarray(terms + np.log(unit) * np.array([equations.rows, -len(at.step)]))
 
 
-def _error(equations: Equations, targets: Targets, blocks: Blocks) -> Floats:
-    at, unit = _solve_at(equations, blocks)
+def _error(equations: Equations, targets: Targets, roots: Blocks) -> Floats:
+    at, unit = _solve_at(equations, roots)
     return unit * at.error(targets)
 
 
@@ -210,11 +210,19 @@ class Mixed(UnitModel):
 
     def estimate(self, domains: Domains, executor: Executor | None = None) -> Estimates:
         found = self._estimates(self._means(domains, self.output.by_cell), executor)
-        absent = dict.fromkeys(item.name for item in self.effects if not self._holds(domains, item))
-        if self.output.by_cell or not absent:
+        absent = {item.name: item for item in self.effects if not self._holds(domains, item)}
+        if not absent:
             return found
-        note = f"the effects of {listing(absent)} are taken to average zero"
-        return replace(found, notes={**found.notes, note: np.ones(found.keys.height, bool)})
+        place = distinct(self.sample.keys.select(self.output.population.domain))[1]
+        for name, item in absent.items():
+            if len(np.unique(place * item.levels.height + item.level)) == place.max() + 1:
+                warn(
+                    f"Each sampled domain lies in one level of {name!r}, yet the estimates leave out that "
+                    f"effect, because population lacks its key. Add {listing(item.levels.columns)} to it, "
+                    "unless the effect belongs to the measurement."
+                )
+        note = f"the effects of {listing(absent)} are taken to average zero, as population lacks their keys"
+        return replace(found, notes={**found.notes, note: ~found.notes[ENUMERATED]})
 
     def predict_targets(self, targets: Targets, executor: Executor | None = None) -> tuple[Floats, Floats]:
         """The EBLUP of any targets, and its MSE by the fit's method."""

@@ -34,6 +34,7 @@ def nested_error(
     domain: Names,
     population: Frame,
     size: Column | None = None,
+    count: Column | None = None,
     method: Method = "reml",
     mse: Mse = "analytic",
     scale: Column | None = None,
@@ -65,6 +66,9 @@ def nested_error(
     size
         The population's column of domain sizes. With it, sampled units keep their observed values and only
         the others are predicted. Without it, domains are taken to be large and the target is X̄'β + v.
+    count
+        Instead of `size`, where `population` lists large subdomains: the column that weights them within
+        their domain.
     method
         How the variances are estimated: "reml", "ml", or "henderson" (method III, fitting constants).
     mse
@@ -72,8 +76,10 @@ def nested_error(
     scale
         The known factor k of each unit's standard deviation.
     subdomain
-        The key columns of clusters within a domain, which get a further effect of variance σ²ᵤ. If
-        `population` has these columns too, the result has one row a subdomain.
+        The key columns of clusters within a domain, which get a further effect of variance σ²ᵤ. For
+        estimates at both levels, give `population` these columns too, and `size` or `count`: the result has
+        one row a subdomain, and the fit's `tables["domains"]` one row a domain. If `population` has one row
+        a domain, so has the result, and the clusters' effects are taken to average zero.
     weight
         Survey weights, for the design-consistent pseudo-EBLUP of You and Rao (2002).
     replicates, seed
@@ -91,7 +97,7 @@ def nested_error(
     Notes
     -----
     `Fit.tables` has "effects"; "mse_terms" with one outcome and no `subdomain`; and "domains", the estimates
-    of whole domains, when `population` lists subdomains with their `size`.
+    of whole domains, when `population` lists subdomains with their `size` or `count`.
 
     `weight`, `subdomain` and several outcomes exclude each other, and the last two need "reml" or "ml".
     """
@@ -126,9 +132,7 @@ def nested_error(
         None if scale is None else term(scale, schema, "scale"),
         None if weight is None else term(weight, schema, "weight"),
     )
-    sizes = None if size is None else term(size, side, "size", table="population")
-    squared = layout.scale if size is not None and mse != "none" else None
-    known = PopulationLayout(domains, finer, layout.x, (), sizes, size is not None, squared)
+    known = PopulationLayout.of(layout, domains, side, size, count, mse != "none")
     output = Output(known, True, variables, extras, errors, confidence(level))
     solver: Callable[[Group, Method], Part]
     solver = solve_joint if joint else solve_two_fold if finer else solve_one_fold

@@ -98,7 +98,7 @@ class OneFold(UnitModel):
     def tables(self) -> dict[str, pl.DataFrame]:
         found, fit = self.shrinkage, self.fit
         area, left = _areas(self.domains), self.domains.remainder(self.sample)
-        g1, g3 = g1_and_g3(fit, found, sampling_error(fit, self.sample.model)[0])
+        g1, g3 = g1_and_g3(self.sample, fit, found, sampling_error(fit, self.sample.model)[0])
         terms = {
             "g1": left.share**2 * np.where(area >= 0, g1[area], fit.at.ratio),
             "g2": _quadratic(self._lever(area, left), found.covariance),

@@ -12,7 +12,14 @@ import numpy as np
 
 from sae_polars.core.replicates import run_replicates
 from sae_polars.core.types import Floats
-from sae_polars.unit.components import VARIES, Components, draw_errors, fit_components, sampling_error
+from sae_polars.unit.components import (
+    VARIES,
+    Components,
+    draw_errors,
+    fit_components,
+    sampling_error,
+    weighting_covariance,
+)
 from sae_polars.unit.contrasts import Contrasts
 from sae_polars.unit.fitting import ErrorMethod
 from sae_polars.unit.sample import Moments, Sample
@@ -64,18 +71,28 @@ class Errors:
     unit: float
 
 
-def g1_and_g3(fit: Components, shrinkage: Shrinkage, covariance: Floats) -> tuple[Floats, Floats]:
-    """The error with all parameters known, and that from estimating the variances."""
+def g1_and_g3(
+    sample: Sample, fit: Components, shrinkage: Shrinkage, covariance: Floats
+) -> tuple[Floats, Floats]:
+    """The error with all parameters known, and that from estimating the variances.
+
+    With survey weights the two errors are correlated. Their covariance counts twice in the MSE, as g3 does in
+    its estimate, so it is added to g3.
+    """
     ratio = fit.at.ratio
     rest = 1 / (1 + ratio * shrinkage.size)
     ratio_variance = covariance[0, 0] - 2 * ratio * covariance[0, 1] + ratio**2 * covariance[1, 1]
-    return ratio * rest, shrinkage.size * rest * rest * rest * ratio_variance
+    spread = rest * ratio_variance
+    if sample.weighted is not None:
+        excess = shrinkage.gamma * (1 / shrinkage.size - 1 / sample.model.total)
+        spread = np.maximum(spread + excess * weighting_covariance(fit, sample.model, ratio_variance), 0.0)
+    return ratio * rest, shrinkage.size * rest * rest * spread
 
 
 def analytic_errors(sample: Sample, fit: Components, shrinkage: Shrinkage) -> Errors:
     """g1 + 2·g3 for ε, less what the bias of the ML estimators adds to g1."""
     covariance, (area, unit) = sampling_error(fit, sample.model)
-    g1, g3 = g1_and_g3(fit, shrinkage, covariance)
+    g1, g3 = g1_and_g3(sample, fit, shrinkage, covariance)
     own, gamma = g1 + 2 * g3, shrinkage.gamma
     if area or unit:
         corrected = own - area * (1 - gamma) ** 2 - unit * gamma**2 / shrinkage.size

@@ -1,4 +1,4 @@
-"""Repeated Cholesky factorisation of matrices that share one sparse pattern."""
+"""Repeated Cholesky factorisation of real or complex symmetric matrices that share one sparse pattern."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,6 +13,8 @@ from sae_polars.core.types import Floats, Ints
 
 MOST_ENTRIES = 30_000_000
 """The most entries that the factor may have."""
+
+_UNSPLIT = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,10 +81,8 @@ class Pattern:
             values[len(self.rows) :].reshape(len(self.place) - self.head, -1),
         )
         total = kernels.sparse_cholesky.eliminate(self.starts, self.rows, head, tail)
-        lower, failed = scipy.linalg.lapack.dpotrf(tail.T, lower=True, overwrite_a=True)
-        return Factor(
-            self, head, lower, np.nan if failed else total + 2 * float(np.log(np.diag(lower)).sum())
-        )
+        lower = cholesky(tail.T)
+        return Factor(self, head, lower, total + 2 * np.log(np.diag(lower)).sum())
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,10 +94,10 @@ class Factor:
 
     def solve(self, right: Floats) -> Floats:
         pattern, kernel = self.pattern, kernels.sparse_cholesky
-        work = np.empty(right.shape)
+        work = np.empty(right.shape, self.head.dtype)
         work[pattern.place] = right
         kernel.forward(pattern.starts, pattern.rows, self.head, work)
-        work[pattern.head :] = scipy.linalg.lapack.dpotrs(self.tail, work[pattern.head :], lower=True)[0]
+        work[pattern.head :] = _divide(self.tail, _divide(self.tail, work[pattern.head :]), transposed=True)
         kernel.backward(pattern.starts, pattern.rows, self.head, work)
         return np.asarray(work[pattern.place])
 
@@ -119,14 +119,49 @@ class Factor:
             self._inverse_tail,
             rows.indptr.astype(np.int64),
             pattern.place[rows.indices],
-            rows.data,
+            rows.data.astype(self.head.dtype),
         )
         return found
 
     @cached_property
     def _inverse_tail(self) -> Floats:
+        if np.iscomplexobj(self.tail):
+            inverse = inverse_root(self.tail)
+            return np.ascontiguousarray(inverse @ inverse.T)
         lower = scipy.linalg.lapack.dpotri(self.tail, lower=True)[0]
         return np.ascontiguousarray(lower + np.tril(lower, -1).T)
+
+
+def cholesky(matrix: Floats) -> Floats:
+    """The lower triangular L with LL' equal to a matrix, of which only the lower triangle is read.
+
+    A real matrix that is not positive definite gives NaN. A complex one must be near a real one that is;
+    LAPACK has no such factor without conjugates or pivoting.
+    """
+    if not np.iscomplexobj(matrix):
+        lower, failed = scipy.linalg.lapack.dpotrf(matrix, lower=True)
+        return np.asarray(lower * np.nan if failed else lower)
+    lower, half = np.tril(matrix), len(matrix) // 2
+    if len(matrix) <= _UNSPLIT:
+        for j in range(len(lower)):
+            lower[j:, j] -= lower[j:, :j] @ lower[j, :j]
+            lower[j:, j] /= np.sqrt(lower[j, j])
+        return lower
+    lower[:half, :half] = cholesky(matrix[:half, :half])
+    lower[half:, :half] = side = _divide(lower[:half, :half], matrix[half:, :half].T).T
+    lower[half:, half:] = cholesky(matrix[half:, half:] - side @ side.T)
+    return lower
+
+
+def inverse_root(lower: Floats) -> Floats:
+    """The upper triangular T with TT' = (LL')⁻¹."""
+    return np.asarray(scipy.linalg.get_lapack_funcs("trtri", (lower,))(lower, lower=True)[0].T)
+
+
+def _divide(lower: Floats, right: Floats, transposed: bool = False) -> Floats:
+    """L⁻¹, or its transpose, times a matrix."""
+    solve = scipy.linalg.get_lapack_funcs("trtrs", (lower,))
+    return np.asarray(solve(lower, right, lower=True, trans=int(transposed))[0])
 
 
 def _minimum_degree(one: Ints, other: Ints, size: int) -> Ints:

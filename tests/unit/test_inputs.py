@@ -69,7 +69,7 @@ def test_batches_and_parts_merge_exactly(name, monkeypatch):
         with ThreadPoolExecutor(1) as executor:
             got = run(name, frame, executor=executor)
         assert_allclose(got["estimate"], want["estimate"], rtol=1e-12)
-        assert_allclose(got["mse"], want["mse"], rtol=1e-12 if name == "one_fold" else 1e-6)
+        assert_allclose(got["mse"], want["mse"], rtol=1e-12)
 
 
 @pytest.mark.parametrize("name", MODELS)

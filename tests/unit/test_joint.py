@@ -41,7 +41,7 @@ def test_outcomes_with_gaps(method, scale, size):
     assert_allclose(fit.coefficients["se"] ** 2, np.diag(model.covariance).reshape(-1, 2).T.ravel())
     weights, error = model.weights(means, bool(size))
     assert_allclose(fit.estimates["estimate"], weights @ model.y)
-    assert_allclose(fit.estimates["mse"], model.mse(means, bool(size), method == "reml"), rtol=1e-5)
+    assert_allclose(fit.estimates["mse"], model.mse(means, bool(size), method == "reml"), rtol=1e-7)
     assert fit.estimates.filter(area=4)["n"].to_list() == [CENSUS.filter(area=4)["has_y"].sum(), 0]
     shares = np.linspace(-1, 1, len(means))
     found = fit._parts[0].model.cross_error(shares, np.zeros(len(means), int), 1)
@@ -66,6 +66,20 @@ def test_effects_that_dwarf_the_unit_errors():
     gap = sae.nested_error(SAMPLE, pl.col("y2") - pl.col("y"), **MODEL)
     difference = np.diff(result["estimate"].to_numpy().reshape(-1, 2))[:, 0]
     assert (np.abs(difference - gap["estimate"]) < gap["se"]).all()
+
+
+@pytest.mark.filterwarnings("ignore::sae_polars.BoundaryWarning")
+@pytest.mark.parametrize("seed", [9, 11, 35])
+def test_a_peak_that_shows_only_in_a_difference_of_outcomes_is_found(seed):
+    rng = np.random.default_rng(seed)
+    area = np.repeat(np.arange(12), rng.integers(2, 7, 12))
+    level, own = 4 * rng.normal(size=12)[area], 0.5 * rng.normal(size=len(area))
+    first = level - rng.uniform(0, 2) * own + 0.4 * rng.normal(size=len(area))
+    second = rng.normal(size=12)[area] + 2 * rng.normal(size=len(area))
+    frame = pl.DataFrame({"area": area, "x": level + own, "a": first, "b": second, "sum": first + second})
+    options = {"x": "x", "domain": "area", "population": frame.group_by("area").mean(), "method": "ml"}
+    plain, summed = (sae.fit.nested_error(frame, [name, "b"], **options) for name in ("a", "sum"))
+    assert summed.log_likelihood == pytest.approx(plain.log_likelihood)
 
 
 def test_a_list_of_one_outcome_is_long():

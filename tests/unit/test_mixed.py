@@ -23,7 +23,7 @@ GENERAL = {**MODEL, "random": [sae.RandomEffect("area", slopes="x1"), "trade"], 
 def check(result, model, means, finite, restricted=True):
     assert_allclose(model.score(restricted), 0, atol=1e-7)
     assert_allclose(result["estimate"], model.weights(means, finite)[0] @ model.y)
-    assert_allclose(result["mse"], model.mse(means, finite, restricted), rtol=1e-5, atol=1e-12)
+    assert_allclose(result["mse"], model.mse(means, finite, restricted), rtol=1e-7, atol=1e-12)
 
 
 def general_model(fit, unit):
@@ -37,19 +37,19 @@ def general_model(fit, unit):
 )
 def test_two_fold_at_both_levels(method, scale, size):
     options = {**MODEL, "population": CLUSTERS, "method": method, "scale": scale, "size": size}
-    fit = sae.fit.nested_error(SAMPLE, "y", **options, subdomain="cluster")
+    fit = sae.fit.nested_error(SAMPLE, "y", **options, subdomain="cluster", count=None if size else "N")
     model = dense([AREA, CLUSTER, SCALED if scale else UNIT], list(fit.parameters.values()))
     assert fit.domain == ("area", "cluster")
     assert fit.log_likelihood == pytest.approx(model.log_likelihood())
     check(fit.estimates, model, averages(CENSUS, "area", "cluster"), bool(size), method == "reml")
-    if size:
-        check(fit.tables["domains"], model, averages(CENSUS, "area"), True, method == "reml")
+    check(fit.tables["domains"], model, averages(CENSUS, "area"), bool(size), method == "reml")
 
 
 def test_two_fold_areas_leave_out_the_cluster_effects():
     fit = sae.fit.nested_error(SAMPLE, "y", **MODEL, subdomain="cluster")
     model = dense([AREA, CLUSTER, UNIT], list(fit.parameters.values()))
     model.errors = 2
+    assert fit.estimates["note"].str.contains("'area:cluster' are taken to average zero").all()
     check(fit.estimates, model, averages(CENSUS, "area"), False)
     finer = sae.nested_error(SAMPLE, "y", **{**MODEL, "population": CLUSTERS}, subdomain="cluster")
     assert_frame_equal(fit.predict(CLUSTERS.lazy()).collect(), finer)
@@ -120,6 +120,36 @@ def test_an_effect_that_the_population_lacks_is_noted():
     assert result["note"].str.contains("'trade' are taken to average zero").all()
 
 
+def test_a_left_out_effect_that_covers_whole_domains_gets_a_warning():
+    frame = CENSUS.with_columns(state=pl.col("area") // 3).with_columns(pl.col("y") + 5 * pl.col("state"))
+    options = {**MODEL, "random": ["state", "area"]}
+    with pytest.warns(sae.SaeWarning, match="one level of 'state'"):
+        sae.linear_mixed(frame.filter("sampled"), "y", **options)
+    options["population"] = sae.population_means(frame, X, domain=["state", "area"])
+    result = sae.linear_mixed(frame.filter("sampled"), "y", **options)
+    assert_allclose(result["estimate"], averages(frame, "area") @ frame["y"].to_numpy(), atol=3)
+
+
+def test_the_mse_at_zero_is_right_beside_one_huge_area():
+    rng = np.random.default_rng(0)
+    area = np.concatenate([np.repeat(np.arange(1, 2001), 2), np.zeros(50_000, int)])
+    frame = pl.DataFrame({"area": area, "y": rng.normal(size=len(area))})
+    frame = frame.with_columns(pl.col("y") - pl.col("y").mean().over("area"))
+    with pytest.warns(sae.BoundaryWarning):
+        fit = sae.fit.linear_mixed(
+            frame, "y", random="area", domain="area", population=frame.select("area").unique()
+        )
+    # With V = σ²ₑI, the matrix Z'PZ is (diag n - nn'/Σn)/σ²ₑ.
+    n, rows = np.bincount(area), len(area)
+    own, squares = n - n**2 / rows, n @ n - 2 * (n**3).sum() / rows + (n @ n / rows) ** 2
+    variance = 2 / (squares - own.sum() ** 2 / (rows - 1))
+    products = n**2 - n * (n @ n) / rows
+    g3 = own - 2 * products / rows + n @ products / rows**2
+    assert_allclose(
+        fit.estimates["mse"], fit.parameters["sigma2_e"] * (1 / rows + 2 * g3 * variance), rtol=1e-6
+    )
+
+
 def test_a_variance_at_zero_is_a_fit_with_its_mse():
     frame = CENSUS.with_columns(pl.col("y") - pl.col("y").filter("sampled").mean().over("trade"))
     options = {"random": ["area", "trade"], "domain": "area", "population": TRADES, "count": "N"}
@@ -129,23 +159,27 @@ def test_a_variance_at_zero_is_a_fit_with_its_mse():
     model = dense([AREA, TRADE, UNIT], list(fit.parameters.values()), frame)
     model.__init__(model.x[:, :1], frame["y"].to_numpy(), model.seen, model.parts, model.theta)
     assert model.score(True)[1] < 0
-    assert_allclose(fit.estimates["mse"], model.mse(averages(CENSUS, "area"), False, True), rtol=1e-3)
+    assert_allclose(fit.estimates["mse"], model.mse(averages(CENSUS, "area"), False, True), rtol=1e-7)
 
 
+@pytest.mark.parametrize("diagonal", [30, 30 + 0.01j])
 @pytest.mark.parametrize("links", [300, 700, 3000])
-def test_sparse_factor(links):
+def test_sparse_factor(links, diagonal):
     rng, size = np.random.default_rng(links), 400
     one, other = (np.concatenate([rng.integers(0, size, links), np.arange(size)]) for _ in range(2))
     matrix = np.zeros((size, size))
     matrix[one, other] = rng.uniform(-1, 1, len(one))
-    matrix = matrix + matrix.T + 30 * np.eye(size)
+    matrix = matrix + matrix.T + diagonal * np.eye(size)
     pattern = sparse_factor.Pattern.of(one, other, np.arange(size))
-    values, positions = np.zeros(pattern.length), pattern.positions(one, other)
+    values, positions = np.zeros(pattern.length, matrix.dtype), pattern.positions(one, other)
     values[positions] = matrix[one, other]
     factor, inverse, right = pattern.factor(values), np.linalg.inv(matrix), rng.normal(size=(size, 2))
-    assert factor.log_determinant == pytest.approx(np.linalg.slogdet(matrix)[1])
+    assert factor.log_determinant == pytest.approx(
+        np.log(np.linalg.eigvalsh(matrix.real) + 1j * diagonal.imag).sum()
+    )
     assert_allclose(factor.solve(right), inverse @ right)
-    assert_allclose(factor.selected_inverse()[positions], inverse[one, other])
+    if not diagonal.imag:
+        assert_allclose(factor.selected_inverse()[positions], inverse[one, other])
     rows = rng.normal(size=(30, size)) * (rng.uniform(size=(30, size)) < 0.01)
     assert_allclose(
         factor.quadratic_forms(sparse_factor.scipy.sparse.csr_array(rows)), np.diag(rows @ inverse @ rows.T)

@@ -46,6 +46,19 @@ def test_likelihood_fit_and_mse(method, scale, size):
     check_cross_error(fit, error)
 
 
+def henderson_forms(model, columns=None):
+    """The quadratic forms that estimate the two variances, or the same sums with other fixed `columns`."""
+    whiten = np.diag(np.diag(model.observed[1]) ** -0.5)
+
+    def residual_forms(x):
+        spans = [whiten @ x, whiten @ np.hstack([x, model.observed[0]])]
+        return [whiten @ (np.eye(len(x)) - span @ np.linalg.pinv(span, 1e-10)) @ whiten for span in spans]
+
+    forms = residual_forms(model.x[model.seen])
+    unbiased = np.linalg.inv(np.einsum("aij,bij->ab", forms, model.observed))
+    return np.tensordot(unbiased, forms if columns is None else residual_forms(columns), 1)
+
+
 @pytest.mark.parametrize("scale", [None, "k"])
 def test_henderson_is_a_pair_of_unbiased_quadratic_forms(scale):
     x = [*X, (pl.col("area") % 3).alias("level")]
@@ -61,19 +74,7 @@ def test_henderson_is_a_pair_of_unbiased_quadratic_forms(scale):
         model.parts,
         model.theta,
     )
-    whiten, areas = np.diag(np.diag(model.observed[1]) ** -0.5), model.observed[0]
-
-    def residual_form(columns):
-        return (
-            whiten
-            @ (np.eye(len(whiten)) - whiten @ columns @ np.linalg.pinv(whiten @ columns, 1e-10))
-            @ whiten
-        )
-
-    forms = np.array(
-        [residual_form(model.x[model.seen]), residual_form(np.hstack([model.x[model.seen], areas]))]
-    )
-    forms = np.tensordot(np.linalg.inv(np.einsum("aij,bij->ab", forms, model.observed)), forms, 1)
+    forms = henderson_forms(model)
     assert_allclose(model.theta, forms @ model.y @ model.y)
     products = forms @ np.linalg.inv(model.inverse)
     covariance = 2 * np.einsum("aij,bji->ab", products, products)
@@ -106,6 +107,33 @@ def test_pseudo_eblup(scale, size):
     )
     assert_allclose(fit.estimates["mse"] - 2 * fit.tables["mse_terms"]["g3"], np.diag(error))
     check_cross_error(fit, error)
+
+
+@pytest.mark.parametrize("method", ["reml", "henderson"])
+def test_pseudo_eblup_allows_for_the_estimated_variances(method):
+    """The error is ε + γ'·u·(λ̂ - λ), where λ̂ - λ is a quadratic form in normal errors."""
+    fit = sae.fit.nested_error(SAMPLE, "y", **MODEL, weight="w", scale="k", method=method)
+    model, w = model_of(fit, "k"), SAMPLE["w"].to_numpy()
+    (area, unit), variance = model.theta, np.linalg.inv(model.inverse)
+    forms = [model.inverse @ part @ model.inverse / 2 for part in model.observed]
+    forms = np.tensordot(np.linalg.inv(model.information(False)), forms, 1)
+    if method == "henderson":
+        forms = henderson_forms(model)
+    ratio = (forms[0] - area / unit * forms[1]) / unit
+    ratio_variance = 2 * np.trace(ratio @ variance @ ratio @ variance)
+    if method == "henderson":
+        # To the order that is kept, the covariates take nothing from one area's part of the forms.
+        bare = henderson_forms(model, np.zeros((len(w), 1)))
+        ratio = (bare[0] - area / unit * bare[1]) / unit
+    wanted = []
+    for inside in np.delete(MEANS[:, model.seen] > 0, 2, axis=0):
+        mean = inside * w / (inside @ w)
+        link = variance @ mean
+        gamma = area / (mean @ link)
+        slope = gamma * (1 - gamma) * unit / area
+        covariance = slope * 2 * link @ ratio @ (gamma * link - area * inside)
+        wanted.append(slope**2 * (mean @ link) * ratio_variance + covariance)
+    assert_allclose(fit.tables["mse_terms"].filter(pl.col("area") != 2)["g3"], wanted)
 
 
 def test_pseudo_eblup_adds_up_to_the_regression_estimate():

@@ -3,8 +3,6 @@ from tests.contract.case import Case
 from tests.unit.surveys import CENSUS, MODEL, SAMPLE, X
 
 UNITS = {"keeps_rows": False, "covariates": ("x1", "x2"), "rescaled": {"y": 10, "y2": 10}, "numeric": "y"}
-# These MSEs come from second differences, which keep about seven digits.
-DIFFERENCED = {**UNITS, "tolerance": 1e-6}
 BOOTSTRAP = {"mse": "bootstrap", "replicates": 30, "seed": 1}
 CELLS = {"population": sae.population_means(CENSUS, X, domain=["area", "trade"]), "size": "N"}
 RANDOM = {"random": [sae.RandomEffect("area", slopes="x1"), "trade"]}
@@ -16,7 +14,7 @@ CASES = [
         "nested_error", SAMPLE, "y", {**MODEL, "size": "N", "scale": "k", "weight": "w"}, "weighted", **UNITS
     ),
     Case("nested_error", SAMPLE, "y", {**MODEL, **BOOTSTRAP}, "bootstrap", **UNITS),
-    Case("nested_error", SAMPLE, "y", {**MODEL, "subdomain": "cluster"}, "two_fold", **DIFFERENCED),
-    Case("nested_error", SAMPLE, ["y", "y2"], MODEL, "joint", **DIFFERENCED),
-    Case("linear_mixed", SAMPLE, "y", {**MODEL, **CELLS, **RANDOM}, **DIFFERENCED),
+    Case("nested_error", SAMPLE, "y", {**MODEL, "subdomain": "cluster"}, "two_fold", **UNITS),
+    Case("nested_error", SAMPLE, ["y", "y2"], MODEL, "joint", **UNITS),
+    Case("linear_mixed", SAMPLE, "y", {**MODEL, **CELLS, **RANDOM}, **UNITS),
 ]
