@@ -41,7 +41,7 @@ class Dense:
         )
         return found.x, -found.fun
 
-    def solve(self, theta, method="reml", information="restricted", step=1e-4, whole=False):
+    def solve(self, theta, method="reml", restricted=True, step=1e-4, whole=False):
         """The EBLUP and every term of its MSE at θ. Derivatives are differences of the definitions.
 
         g3 differentiates the weights of the BLUP with β held fixed, or those of the `whole` predictor.
@@ -71,7 +71,7 @@ class Dense:
 
         beta, blup = q @ x.T @ inverse @ y, weights(theta)
         dv = [item[self.inner] for item in slopes(self.effects)]
-        centre = p if (information, method) == ("restricted", "reml") else inverse
+        centre = p if restricted else inverse
         turned = np.array([centre @ item for item in dv])
         covariance = np.linalg.inv(np.einsum("kij,lji->kl", turned, turned) / 2)
         db = slopes(all_weights if whole else weights)
@@ -104,6 +104,7 @@ class Dense:
 
 def agrees(fit, dense, theta, method="reml", curved=False, tolerance=1e-4, **options):
     """Assert that a fit is at the dense likelihood's peak, and that it equals the dense formulas."""
+    options.setdefault("restricted", curved or method == "reml")
     want, result = dense.solve(theta, method, **options), fit.estimates
     assert want["score"] @ want["covariance"] @ want["score"] < 1e-8
     np.testing.assert_allclose(result["estimate"], want["estimate"], rtol=1e-7, atol=1e-7)

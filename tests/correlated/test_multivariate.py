@@ -44,9 +44,10 @@ def same(one, other, tolerance=1e-7):
 def test_equals_the_dense_formulas(structure, method):
     found = fit(structure=structure, method=method)
     theta = found.tables["area_covariance"]["covariance"]
-    agrees(found, dense(WIDE), theta, method, tolerance=1e-6, information="asymptotic")
+    agrees(found, dense(WIDE), theta, method, tolerance=1e-6, restricted=False)
     assert found.parameters["sigma2_v[y1]"] == theta[1]
-    assert found.coefficients["term"][3] == "y1: x"
+    assert found.coefficients["term"][3] == "y1:x"
+    assert ("rho_v[y0,y1]" in found.parameters) == (structure == "unstructured")
 
 
 @pytest.mark.parametrize("method", ["reml", "ml"])

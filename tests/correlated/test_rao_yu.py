@@ -77,6 +77,35 @@ def test_equals_the_dense_formulas(name, method):
     agrees(found, dense(effects, correlation), theta, method, tolerance=1e-5)
 
 
+@pytest.mark.parametrize("seed", [0, 2])
+def test_short_panel_keeps_the_plain_formula(seed):
+    times = np.arange(4)
+    frame = samples.panel(np.eye(30), 0.5 * samples.ar1(times, 0.4), times, seed)
+    found = sae.fit.rao_yu(frame, "y", variance="v", x="x", domain="area", time="year")
+    model = Dense(
+        np.column_stack([np.ones(120), frame["x"]]),
+        frame["y"].to_numpy(),
+        np.diag(frame["v"]),
+        lambda theta: samples.panel_effects(theta[0] * np.eye(30), theta[1] * samples.ar1(times, theta[2])),
+    )
+    agrees(found, model, [found.parameters[name] for name in ("sigma2_v", "sigma2_u", "rho")])
+
+
+@pytest.mark.parametrize(
+    "codes",
+    [
+        [202411, 202412, 202501, 202502],
+        [20243, 20244, 20251, 20252],
+        [20241101, 20241201, 20250101, 20250201],
+    ],
+)
+def test_dates_written_as_numbers_warn(codes):
+    frame = samples.panel(np.eye(30), samples.ar1(np.arange(4), 0.4), codes)
+    with pytest.warns(sae.SaeWarning) as given:
+        sae.rao_yu(frame, "y", variance="v", x="x", domain="area", time="year")
+    assert any("looks like dates" in str(item.message) for item in given)
+
+
 def test_negative_autocorrelation():
     years = np.arange(5)
     frame = samples.panel(np.eye(30), samples.ar1(years, -0.6), years)

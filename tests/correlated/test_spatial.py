@@ -117,6 +117,35 @@ def test_weak_effects_reach_the_highest_peak(seed):
     assert (found.estimates["mse"] > 0).all()
 
 
+def small_map(structure, seed):
+    adjacency = samples.grid(6)
+    shape = {"sar": lambda rho: samples.sar(samples.standardised(adjacency), rho)}.get(
+        structure, lambda rho: samples.car(adjacency, rho)
+    )
+    frame = samples.spatial({"sar": 0.5, "car": 2}[structure] * shape(0.3), seed)
+    return fit(frame, neighbours=samples.edges(adjacency), structure=structure), dense(frame, shape)
+
+
+@pytest.mark.filterwarnings("ignore::sae_polars.BoundaryWarning")
+@pytest.mark.parametrize("structure", ["sar", "car"])
+def test_mse_of_few_areas_is_the_plain_formula_unless_the_note_says_otherwise(structure):
+    kinds = []
+    for seed in range(16):
+        found, model = small_map(structure, seed)
+        theta, note = list(found.parameters.values()), found.estimates["note"][0]
+        if found.warnings:
+            assert theta[0] == 0 or "takes it as known" in note
+            continue
+        want = model.solve(theta)
+        plain = want["g1"] + want["g2"] + 2 * want["g3"]
+        unusable = (plain - want["g4"] < (want["g1"] + want["g2"]) / 2).any()
+        unusable |= (-want["g4"] > plain).any()
+        assert (note is not None and "without its bias correction" in note) == unusable
+        np.testing.assert_allclose(found.estimates["mse"], plain - want["g4"] * ~unusable, rtol=1e-3)
+        kinds.append(unusable)
+    assert 0 < sum(kinds) < len(kinds) / 3
+
+
 def test_zero_variance_warns_and_is_the_plain_model():
     frame = MAP.with_columns(y=pl.col("x") + (pl.col("y") - pl.col("truth")) * 0.2)
     with pytest.warns(sae.BoundaryWarning, match="sigma2_v"):
@@ -145,6 +174,7 @@ def test_correlation_at_its_limit_warns():
     with pytest.warns(sae.BoundaryWarning, match="rho is estimated at the lower limit"):
         found = fit(frame)
     assert (found.estimates["mse"] > 0).all()
+    assert found.estimates["note"].str.contains("takes it as known").all()
 
 
 def test_every_form_of_the_neighbours_gives_one_result():
@@ -234,6 +264,12 @@ def test_transform_is_the_model_on_that_scale():
     )
     assert rates["y"].min() == 0
     assert 0 <= got["lower"].min() < got["upper"].max() <= 1
+
+
+def test_likelihood_is_that_of_the_untransformed_estimates():
+    logged = fit(MAP.with_columns(pl.col("y").log(), pl.col("v") / pl.col("y") ** 2))
+    want = logged.log_likelihood - MAP["y"].log().sum()
+    assert fit(transform="log").log_likelihood == pytest.approx(want)
 
 
 def test_no_mse():

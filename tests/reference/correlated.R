@@ -44,7 +44,7 @@ for (method in c("REML", "ML")) {
     fit <- rma.mv(y, tied[given, given], mods = design[given, ], intercept = FALSE, random = ~ variable | area,
                   struct = struct, data = long[given, ], method = method, control = control)
     values <- setNames(fit$tau2, sprintf("sigma2_v[y%d]", 0:2))
-    if (struct == "UN") values <- c(values, setNames(fit$rho, c("rho[y0, y1]", "rho[y0, y2]", "rho[y1, y2]")))
+    if (struct == "UN") values <- c(values, setNames(fit$rho, c("rho_v[y0,y1]", "rho_v[y0,y2]", "rho_v[y1,y2]")))
     keep(c(UN = "unstructured", DIAG = "diagonal")[[struct]], method, fit, values)
   }
 }

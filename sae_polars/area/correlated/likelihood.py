@@ -121,19 +121,9 @@ class Solution:
         information: Floats,
         expected_score: Floats,
     ) -> "Solution":
-        """A shape that is at a limit, or has no meaning, counts as known. No other may vary more than a
-        value spread over its whole range would, which keeps the MSE finite as its variance vanishes."""
-        shapes = np.array([item.kind == "shape" for item in parameters])
-        known = shapes & (idle(theta, parameters) | at_limit(theta, parameters))
-        information = information * np.outer(~known, ~known)
-        for k in np.flatnonzero(shapes & ~known).tolist():
-            others = np.arange(len(theta)) != k
-            link = information[k, others]
-            explained = link @ _inverse(information[np.ix_(others, others)]) @ link
-            item = parameters[k]
-            widest = max((theta[k] - item.low) * (item.high - theta[k]) / 3, (0.05 * item.size) ** 2)
-            information[k, k] = max(information[k, k], explained + 1 / widest)
-        covariance = _inverse(information)
+        """A shape that is at a limit, or has no meaning, counts as known."""
+        free = ~known(theta, parameters)
+        covariance = _inverse(information * np.outer(free, free))
         return cls(theta, covariance, covariance @ expected_score, regression)
 
 
@@ -146,6 +136,12 @@ def idle(theta: Floats, parameters: Sequence[Parameter]) -> Mask:
     return np.array(
         [item.kind == "shape" and theta[k - 1] <= parameters[k - 1].low for k, item in enumerate(parameters)]
     )
+
+
+def known(theta: Floats, parameters: Sequence[Parameter]) -> Mask:
+    """The shapes that are idle or at a limit, whose error no series describes."""
+    shapes = np.array([item.kind == "shape" for item in parameters])
+    return shapes & (idle(theta, parameters) | at_limit(theta, parameters))
 
 
 def search(evaluate: Callable[[Floats], P], parameters: Sequence[Parameter]) -> tuple[Floats, P, int]:

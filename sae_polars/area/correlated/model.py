@@ -8,9 +8,10 @@ from typing import Literal, Protocol, TypeAlias
 import numpy as np
 import polars as pl
 
+from sae_polars.area import survey_values
 from sae_polars.area.correlated import system as systems
-from sae_polars.area.correlated.likelihood import Method, Parameter, Solution, idle, search
-from sae_polars.area.correlated.system import EXACT_SHARE, Smoothed, System
+from sae_polars.area.correlated.likelihood import Method, Parameter, Solution, idle, known, search
+from sae_polars.area.correlated.system import EXACT_SHARE, Sampling, Smoothed, System
 from sae_polars.area.transforms import Transform, TransformName
 from sae_polars.core.area_table import EXACT, AreaEstimates, AreaModel, Areas, Degenerate
 from sae_polars.core.arguments import choice, unused
@@ -23,6 +24,7 @@ from sae_polars.core.types import Column, Floats, Ints, Mask
 
 Mse: TypeAlias = Literal["analytic", "none"]
 
+AT_LIMIT = "a correlation is at the limit of its range: the MSE takes it as known"
 _MEANING = {"sigma2_v": "area effects", "sigma2_u": "time effects"}
 
 
@@ -48,7 +50,7 @@ class Structure(Protocol):
 
     @property
     def curved(self) -> bool:
-        """Whether the MSE has the term g4."""
+        """Whether the MSE is Singh, Shukla and Kundu's: with g4, and REML's information even under ML."""
 
     def places(self, areas: Areas) -> Floats: ...
     def parameters(self, rows: Rows, start: float, typical: float) -> tuple[Parameter, ...]:
@@ -80,6 +82,11 @@ class Options:
             choice("transform", transform, TransformName)
         return cls(method, mse, degenerate, transform and Transform(transform))
 
+    @property
+    def needs_mse(self) -> bool:
+        """A transformed estimate cannot be brought back without it."""
+        return self.mse != "none" or self.transform is not None
+
     def observed(self, y: Column, variance: Column, n: Column | None) -> dict[str, Column]:
         """The survey's columns: under arcsine, the effective sample size may stand for the variance."""
         if self.transform != Transform("arcsine"):
@@ -91,18 +98,10 @@ class Options:
         return {"y": y, "n": n}
 
     def usable(self, areas: Areas) -> tuple[Mask, Notes]:
-        counts = "n" in areas.values
-        sampled, notes = areas.direct(self.degenerate, variance="n" if counts else "variance")
-        if self.transform:
-            self.transform.check(areas, sampled, ends=counts)
-        return sampled, notes
+        return survey_values.usable(areas, self.degenerate, self.transform)
 
     def rows(self, areas: Areas, sampled: Mask, z: Floats, structure: Structure) -> Rows:
-        y, psi = areas.values["y"], _direct_variance(areas)
-        if self.transform:
-            y, psi = self.transform.forward(y, psi)
-        if "n" in areas.values:
-            psi = 0.25 / np.where(sampled, areas.values["n"], 1.0)
+        y, psi = survey_values.observed(areas, sampled, self.degenerate, self.transform)
         y, psi, scale = np.where(sampled, y, 0.0), np.where(sampled, psi, 0.0), areas.values.get("scale")
         return Rows(structure.places(areas), z, y, psi, sampled, np.ones(len(y)) if scale is None else scale)
 
@@ -115,19 +114,20 @@ def solve(
     basis, z = areas.basis(sampled)
     structure = learn(areas, sampled)
     rows = options.rows(areas, sampled, z, structure)
-    exact = notes.get(EXACT, np.zeros(len(areas), bool))
-    typical = systems.typical_variance(rows.y[sampled], np.where(exact, 0.0, rows.psi)[sampled])
+    typical = systems.typical_variance(rows.y[sampled], rows.psi[sampled])
     rows = _floored(rows, typical)
     parameters = structure.parameters(rows, systems.starting_variance(z, rows.y, rows.psi, sampled), typical)
     system = structure.system(rows, parameters)
     theta, point, steps = search(partial(system.point, restricted=options.method == "reml"), parameters)
-    likelihood = systems.likelihood(point, options.method, len(theta), int(np.count_nonzero(sampled)))
-    if options.mse == "none":
-        solution = Solution(theta, np.zeros((len(theta), len(theta))), np.zeros(len(theta)), point.regression)
-    if options.mse != "none" or options.transform:
+    jacobian = options.transform.log_jacobian(areas, sampled) if options.transform else 0.0
+    likelihood = systems.likelihood(point, options.method, len(theta), int(sampled.sum()), jacobian)
+    if options.needs_mse:
+        restricted = options.method == "reml" or structure.curved
         solution = systems.conclude(
-            system, theta, point, parameters, options.method, restricted_information=True
+            system, theta, point, parameters, options.method, restricted_information=restricted
         )
+    else:
+        solution = Solution(theta, np.zeros((len(theta), len(theta))), np.zeros(len(theta)), point.regression)
     model = Correlated(replace(areas, sides={}), options, basis, structure, parameters, typical, solution, {})
     found, terms = model.publish(areas, rows, system, notes)
     reported = structure.report(_named(theta, parameters))
@@ -156,42 +156,26 @@ class Correlated(AreaModel):
         self, areas: Areas, rows: Rows, system: System, notes: Notes
     ) -> tuple[AreaEstimates, dict[str, Floats]]:
         """The result and the terms of the MSE for `areas`, which are the first of the `rows`."""
-        count, transform, smoothed = len(areas), self.options.transform, system.smooth(self.solution)
-        synthetic = rows.z @ self.solution.regression.beta
-        terms = {"mse": np.full(len(synthetic), np.nan)}
-        if self.options.mse != "none" or transform:
-            psi = np.where(rows.sampled, rows.psi, np.inf)
-            terms = systems.mse_terms(system, self.solution, smoothed, psi, self.structure.curved)
+        count, solution, smoothed = len(areas), self.solution, system.smooth(self.solution)
+        synthetic, exact = rows.z @ solution.regression.beta, notes.get(EXACT, False)
+        mse, terms, doubts = self._error(rows, system, smoothed)
         gamma = np.divide(smoothed.g1, rows.psi, out=np.zeros(len(synthetic)), where=rows.sampled)
-        found = {"estimate": synthetic + smoothed.effect, "mse": terms.pop("mse"), "synthetic": synthetic}
         columns = {
-            name: values[:count] for name, values in {**found, "gamma": np.minimum(gamma, 1.0)}.items()
+            "estimate": np.where(exact, rows.y[:count], (synthetic + smoothed.effect)[:count]),
+            "mse": np.where(exact, 0.0, mse[:count]),
+            "synthetic": synthetic[:count],
+            "gamma": np.where(exact, 1.0, np.minimum(gamma[:count], 1.0)),
+            "direct": areas.values["y"],
+            "direct_mse": survey_values.direct_variance(areas),
         }
-        if EXACT in notes:
-            for name, value in (
-                ("estimate", rows.y[:count]),
-                ("mse", np.zeros(count)),
-                ("gamma", np.ones(count)),
-            ):
-                columns[name] = np.where(notes[EXACT], value, columns[name])
-        if transform:
-            estimate, mse = columns["estimate"], columns["mse"]
-            margin = normal_quantile(areas.layout.level) * np.sqrt(mse)
-            columns["lower"], columns["upper"] = (
-                transform.inverse(estimate - margin),
-                transform.inverse(estimate + margin),
-            )
-            columns["estimate"], columns["mse"] = transform.moments(estimate, mse)
-            alone = system.effect_variance(self.solution) + (
-                (rows.z @ self.solution.regression.root) ** 2
-            ).sum(axis=1)
-            columns["synthetic"] = transform.moments(synthetic[:count], alone[:count])[0]
-        notes = {**notes, **{text: marked[:count] for text, marked in self.structure.notes(rows).items()}}
+        if transform := self.options.transform:
+            alone = system.effect_variance(solution) + ((rows.z @ solution.regression.root) ** 2).sum(axis=1)
+            columns |= _back_transformed(columns, alone[:count], transform, areas.layout.level)
         if self.options.mse == "none":
             columns |= dict.fromkeys(("mse", "lower", "upper"), np.full(count, np.nan))
-            notes[NO_MSE] = np.ones(count, bool)
-        columns["direct"], columns["direct_mse"] = areas.values["y"], _direct_variance(areas)
-        return AreaEstimates(columns, notes), terms
+            terms, doubts = {}, {NO_MSE: np.ones(count, bool)}
+        more = {text: marked[:count] for text, marked in {**self.structure.notes(rows), **doubts}.items()}
+        return AreaEstimates(columns, {**notes, **more}), terms
 
     def coefficients(self) -> Coefficients:
         fitted = self.solution.regression
@@ -210,6 +194,16 @@ class Correlated(AreaModel):
             estimate = rows.z @ self.solution.regression.beta + smoothed.effect
             weights = weights * self.options.transform.slope(estimate)
         return systems.cross_error(system, self.solution, smoothed, weights, region, regions)
+
+    def _error(
+        self, rows: Rows, system: System, smoothed: Smoothed
+    ) -> tuple[Floats, dict[str, Floats], Notes]:
+        if not self.options.needs_mse:
+            return np.full(len(rows.y), np.nan), {}, {}
+        theta, direct = self.solution.theta, Sampling(rows.psi, rows.sampled, self.typical)
+        mse, terms, notes = systems.mse_terms(system, self.solution, smoothed, direct, self.structure.curved)
+        limited = (known(theta, self.parameters) & ~idle(theta, self.parameters)).any()
+        return mse, terms, {AT_LIMIT: np.full(len(mse), limited), **notes}
 
     def _rows(self, areas: Areas) -> tuple[Rows, Notes]:
         sampled, notes = self.options.usable(areas)
@@ -235,11 +229,19 @@ def _floored(rows: Rows, typical: float) -> Rows:
     return replace(rows, psi=np.maximum(rows.psi, EXACT_SHARE * typical * rows.sampled))
 
 
-def _direct_variance(areas: Areas) -> Floats:
-    if "n" not in areas.values:
-        return areas.values["variance"]
-    y, n = areas.values["y"], areas.values["n"]
-    return y * (1 - y) / np.where(n > 0, n, np.nan)
+def _back_transformed(
+    columns: Mapping[str, Floats], alone: Floats, transform: Transform, level: float
+) -> dict[str, Floats]:
+    """The columns on the estimates' own scale. `alone` is the MSE of the synthetic estimate."""
+    centre, margin = columns["estimate"], normal_quantile(level) * np.sqrt(columns["mse"])
+    estimate, mse = transform.moments(centre, columns["mse"])
+    return {
+        "estimate": estimate,
+        "mse": mse,
+        "lower": transform.inverse(centre - margin),
+        "upper": transform.inverse(centre + margin),
+        "synthetic": transform.moments(columns["synthetic"], alone)[0],
+    }
 
 
 def _named(theta: Floats, parameters: Sequence[Parameter]) -> dict[str, float]:

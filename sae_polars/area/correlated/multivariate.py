@@ -84,7 +84,7 @@ def multivariate_fay_herriot(
     -------
     Each input row once for each outcome, with `variable`, the result columns, `direct`, `direct_mse` and
     `synthetic` in place of the outcomes' own columns. The fit has the parameters `sigma2_v[y1]` and
-    `rho[y1, y2]`, and the tables "area_covariance" and "mse_terms".
+    `rho_v[y1,y2]`, and the tables "area_covariance" and "mse_terms".
 
     References
     ----------
@@ -214,18 +214,16 @@ class Multivariate(OutcomeModel):
         self, outcomes: Outcomes, direct: Direct, system: BlockSystem, z: Floats
     ) -> tuple[AreaEstimates, dict[str, Floats]]:
         """The result, and the terms of the MSE."""
-        smoothed, synthetic, notes = (
-            system.smooth(self.solution),
-            z @ self.solution.regression.beta,
-            direct.notes,
-        )
-        exact = notes.get(EXACT, False)
+        smoothed, synthetic = system.smooth(self.solution), z @ self.solution.regression.beta
+        exact = direct.notes.get(EXACT, False)
         if self.options.mse == "none":
-            terms, mse, notes = {}, np.full(len(z), np.nan), {**notes, NO_MSE: np.ones(len(z), bool)}
+            terms: dict[str, Floats] = {}
+            mse, notes = np.full(len(z), np.nan), {**direct.notes, NO_MSE: np.ones(len(z), bool)}
         else:
-            psi = np.where(direct.sampled, np.einsum("ijj->ij", system.psi), np.inf).ravel()
-            terms = systems.mse_terms(system, self.solution, smoothed, psi, curved=False)
-            mse = np.where(exact, 0.0, terms.pop("mse"))
+            psi, typical = np.einsum("ijj->ij", system.psi), np.tile(self.layout.typical, len(outcomes))
+            sampling = systems.Sampling(psi.ravel(), direct.sampled.ravel(), typical)
+            mse, terms, doubts = systems.mse_terms(system, self.solution, smoothed, sampling, curved=False)
+            mse, notes = np.where(exact, 0.0, mse), {**direct.notes, **doubts}
         columns = {
             "estimate": np.where(exact, direct.y.ravel(), synthetic + smoothed.effect),
             "mse": mse,
@@ -240,7 +238,7 @@ class Multivariate(OutcomeModel):
         back, terms = np.zeros(fitted.root.shape), []
         for name, basis, own in zip(self.outcomes.layout.names, layout.bases, layout.columns, strict=True):
             back[own, own] = basis.back
-            terms += [f"{name}: {term}" for term in basis.coding.names]
+            terms += [f"{name}:{term}" for term in basis.coding.names]
         return Coefficients(tuple(terms), back @ fitted.beta, back @ fitted.root @ (back @ fitted.root).T)
 
     def tables(self) -> dict[str, pl.DataFrame]:
@@ -352,4 +350,4 @@ def _reported(
         )
     found = {f"sigma2_v[{name}]": float(value) for name, value in zip(names, variances, strict=True)}
     linked = combinations(range(len(names)), 2) if structure == "unstructured" else ()
-    return found | {f"rho[{names[j]}, {names[k]}]": float(correlation[j, k]) for j, k in linked}
+    return found | {f"rho_v[{names[j]},{names[k]}]": float(correlation[j, k]) for j, k in linked}

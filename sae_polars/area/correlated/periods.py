@@ -12,13 +12,14 @@ from sae_polars.area.correlated.effects import decay
 from sae_polars.core import rules
 from sae_polars.core.area_table import Areas
 from sae_polars.core.arguments import number, require, schema_of
-from sae_polars.core.errors import ArgumentError, DataError, counted, listing
+from sae_polars.core.errors import ArgumentError, DataError, counted, listing, warn
 from sae_polars.core.keys import match_keys
 from sae_polars.core.terms import Term, floats, term
 from sae_polars.core.types import Floats, Frame, Ints, Mask
 
 COVARIANCE = "covariance"
 _MOST_STEPS_APART = 30
+_DATE_CODE = r"^(19|20)\d\d([1-4]|(0[1-9]|1[0-2])([0-3]\d)?)(\.0)?$"
 _MICROSECONDS_A_DAY = 86_400e6
 
 
@@ -66,6 +67,11 @@ class Calendar:
                 f"Periods {listing(periods.slice(int(gaps.argmin()), 2))} of {time.name!r} are far "
                 "closer than the others. Give each wave of the survey one value of time."
             )
+        if dtype.is_numeric() and gaps.max() > gaps.min() and _spans_coded_years(periods):
+            warn(
+                f"Column {time.name!r} (time=) looks like dates written as numbers ({listing(periods)}), "
+                "which puts a long gap at each new year. If so, give a Date or a count of periods instead."
+            )
         return cls(dtype.is_temporal(), day, labels, float(values[0]), float(gaps.min()))
 
     def times(self, time: pl.Series) -> Floats:
@@ -91,6 +97,12 @@ class Calendar:
                 "of the type that was fitted."
             )
         return values
+
+
+def _spans_coded_years(periods: pl.Series) -> bool:
+    """Whether numbers read as a year and then a quarter, month or day, in several years."""
+    text = periods.cast(pl.String)
+    return bool(text.str.contains(_DATE_CODE).all()) and text.str.head(4).n_unique() > 1
 
 
 def check_autocorrelation(value: float | Sequence[float]) -> float | tuple[float, ...]:

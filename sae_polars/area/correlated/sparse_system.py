@@ -14,7 +14,7 @@ from itertools import combinations
 import numpy as np
 import scipy
 
-from sae_polars.area.correlated.likelihood import Information, Parameter, Regression, Solution, at_limit, idle
+from sae_polars.area.correlated.likelihood import Information, Parameter, Regression, Solution, known
 from sae_polars.area.correlated.sparse_cholesky import Factor, Pattern, Sparse
 from sae_polars.area.correlated.system import SecondOrder, Smoothed
 from sae_polars.core.errors import ConvergenceError
@@ -147,7 +147,7 @@ class SparseSystem:
             shrinkage = np.where(self.is_shape, 1.0, np.maximum(theta * state.traces / count, 1e-12))
             if (shrinkage < _LEAST_SHRINKAGE).any():
                 state = _State(self, theta * np.maximum(_LEAST_SHRINKAGE / shrinkage, 1.0))
-            fixed = self.is_shape & (idle(theta, self.parameters) | at_limit(theta, self.parameters))
+            fixed = known(theta, self.parameters)
             self._around = theta, _Around(self, state, np.flatnonzero(~fixed).tolist())
         return self._around[1]
 

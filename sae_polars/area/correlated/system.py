@@ -12,12 +12,14 @@ from sae_polars.area.correlated.likelihood import Information, Method, Parameter
 from sae_polars.area.correlated.sparse_cholesky import Sparse
 from sae_polars.area.eblup import AreaData, fit_eblup
 from sae_polars.core.model import Likelihood, Residuals, shared_cross_error
+from sae_polars.core.results import Notes
 from sae_polars.core.types import Floats, Ints, Mask
 
 EXACT_SHARE = 1e-8
 """A zero sampling variance becomes this share of the typical one, so that V stays invertible."""
 
-_LARGEST_CORRECTION = 0.2
+CAPPED = "the data say little about the covariance parameters: their share of the MSE is capped"
+UNCORRECTED = "the data say little about the covariance parameters: MSE without its bias correction"
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +60,15 @@ class SecondOrder:
     drift: Floats
 
 
+@dataclass(frozen=True, eq=False)
+class Sampling:
+    """Each row's sampling variance, and the `typical` one of rows like it."""
+
+    psi: Floats
+    sampled: Mask
+    typical: float | Floats
+
+
 class FittedPoint(Point, Protocol):
     @property
     def regression(self) -> Regression: ...
@@ -84,9 +95,9 @@ def conclude(
     *,
     restricted_information: bool,
 ) -> Solution:
-    """The fit at the maximum. Only REML can take the restricted information."""
+    """The fit at the maximum."""
     found = system.information(theta)
-    information = found.restricted if restricted_information and method == "reml" else found.asymptotic
+    information = found.restricted if restricted_information else found.asymptotic
     score = found.expected_score if method == "ml" else np.zeros(len(theta))
     return Solution.of(theta, point.regression, parameters, information, score)
 
@@ -101,22 +112,27 @@ def likelihood(
 
 
 def mse_terms(
-    system: System, solution: Solution, smoothed: Smoothed, psi: Floats, curved: bool
-) -> dict[str, Floats]:
-    """g1, g2, g3, g4 if the model is `curved`, and the MSE: g1 + g2 + 2·g3 - g4 less the drift of ML.
+    system: System, solution: Solution, smoothed: Smoothed, direct: Sampling, curved: bool
+) -> tuple[Floats, dict[str, Floats], Notes]:
+    """The MSE g1 + g2 + 2·g3 - g4 less the drift of ML, its terms (g4 if the model is `curved`), and notes.
 
-    The later terms come from a series, which fails when the data say little about θ. So g3 and the drift are
-    held to twice ψ - g1, the variance of all that the model adds to a direct estimate (ψ is infinite where
-    there is none), and a correction is left out unless it is small.
+    The later terms come from a series, which diverges as the data say less about θ. So g3 and the drift are
+    held to twice the variance of all that the model adds to a direct estimate, which Fay-Herriot's never
+    exceed. The corrections are left out where g4 doubles the MSE or they leave under half of g1 + g2, and
+    everywhere if that happens in a sampled row.
     """
-    more, most = system.second_order(solution), 2 * np.maximum(psi - smoothed.g1, 0.0)
-    terms = {"g1": smoothed.g1, "g2": smoothed.g2, "g3": np.minimum(more.g3, most)}
-    mse = plain = smoothed.g1 + terms["g2"] + 2 * terms["g3"]
-    if curved:
-        small = (np.abs(more.g4) <= _LARGEST_CORRECTION * plain).all()
-        terms["g4"] = more.g4 if small else np.zeros(len(plain))
-        mse = plain - terms["g4"]
-    return {**terms, "mse": np.where(more.drift < mse / 2, mse - np.maximum(more.drift, -most), mse)}
+    more, g1, g2 = system.second_order(solution), smoothed.g1, smoothed.g2
+    psi = np.where(direct.sampled, direct.psi, system.effect_variance(solution) + direct.typical)
+    most = 2 * np.maximum(psi - g1, 0.0)
+    g3, drift = np.minimum(more.g3, most), np.maximum(more.drift, -most)
+    plain, g4 = g1 + g2 + 2 * g3, more.g4 if curved else np.zeros(len(g1))
+    mse, inexact = plain - g4 - drift, psi > 2 * EXACT_SHARE * direct.typical
+    failed = (mse < (g1 + g2) / 2) | (-g4 > plain)
+    failed |= (failed & direct.sampled & inexact).any()
+    capped = more.g3 - g3 + drift - more.drift > 1e-6 * plain
+    terms = {"g1": g1, "g2": g2, "g3": g3} | ({"g4": np.where(failed, 0.0, g4)} if curved else {})
+    notes = {CAPPED: inexact & capped, UNCORRECTED: inexact & failed}
+    return np.where(failed, plain, mse), terms, notes
 
 
 def cross_error(
