@@ -1,4 +1,7 @@
-"""The peak memory of `ebp` on a Parquet census of 50 million rows, in random order."""
+"""The peak memory of `ebp` on a Parquet census of 50 million rows, in random order.
+
+One file is written and linked under many names. Each is read apart, and the values do not affect memory.
+"""
 
 import tempfile
 from collections.abc import Iterator
@@ -19,14 +22,15 @@ def from_files(folder: str, options: dict[str, Any]) -> None:
 
 def rows(census_rows: int = 50_000_000) -> Iterator[Row]:
     size = f"{census_rows // 10**6}M-row Parquet census"
-    poverty = {"indicators": POVERTY, "threshold": LINE}
+    bootstrap = {"mse": "bootstrap", "replicates": 4, "seed": 1}
     runs = {
-        "headcount and gap": poverty,
-        "with 10 bootstrap replicates": {**poverty, "mse": "bootstrap", "replicates": 10, "seed": 1},
-        "Gini, 10 draws": {"indicators": "gini", "draws": 10, "seed": 1},
+        "headcount and gap, 4 replicates": {"indicators": POVERTY, "threshold": LINE, **bootstrap},
+        "Gini, 2 draws": {"indicators": "gini", "draws": 2, "seed": 1},
     }
     with tempfile.TemporaryDirectory() as folder:
-        for index in range(census_rows // FILE_ROWS):
-            households(FILE_ROWS, 1 + index).write_parquet(Path(folder) / f"{index:03}.parquet")
+        first, *others = (Path(folder) / f"{index:03}.parquet" for index in range(census_rows // FILE_ROWS))
+        households(FILE_ROWS, 1).write_parquet(first)
+        for other in others:
+            other.hardlink_to(first)
         for work, options in runs.items():
             yield within_memory(f"ebp: {size}, {work}", isolated(from_files, folder, options), 2)

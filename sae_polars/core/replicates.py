@@ -3,10 +3,11 @@
 import os
 import sys
 from collections import deque
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import ExitStack, closing
 from functools import partial
+from itertools import chain, islice
 from typing import Any, TypeVar
 
 import numpy as np
@@ -78,15 +79,27 @@ def run_tasks(
     On threads they gain only while in a kernel or in NumPy. For an executor they must pickle.
     """
     sizes = sizes or [1] * len(tasks)
+    return stream_tasks(zip(sizes, tasks, strict=True), label=label, total=sum(sizes), executor=executor)
+
+
+def stream_tasks(
+    tasks: Iterable[tuple[int, Callable[[], T]]], *, label: str, total: int, executor: Executor | None = None
+) -> Iterator[T]:
+    """`run_tasks` for (size, task) pairs that are made only as workers fall free. Sizes add up to `total`."""
+    tasks = iter(tasks)
+    first = deque(islice(tasks, 2))
+    alone = executor is None and min(len(first), threads()) <= 1
+    # Handed over one by one, so that a finished task's data is freed.
+    tasks = chain((first.popleft() for _ in range(len(first))), tasks)
     with ExitStack() as stack:
-        advance = _progress(stack, label, sum(sizes))
-        if executor is None and min(len(tasks), threads()) <= 1:
-            results: Iterator[T] = (task() for task in tasks)
+        advance = _progress(stack, label, total)
+        if alone:
+            results: Iterator[tuple[int, T]] = ((size, task()) for size, task in tasks)
         else:
-            ahead = _IN_FLIGHT_REMOTELY if executor else 2 * threads()
+            ahead = _IN_FLIGHT_REMOTELY if executor else 2 * threads() + 2
             pool = executor or stack.enter_context(ThreadPoolExecutor(threads(), "sae"))
             results = stack.enter_context(closing(_in_order(pool, tasks, ahead)))
-        for size, result in zip(sizes, results, strict=True):
+        for size, result in results:
             advance(size)
             yield result
 
@@ -95,17 +108,20 @@ def _seeded(work: Callable[[np.random.Generator, int], T], seed: int, index: int
     return work(stream(seed, index), size)
 
 
-def _in_order(pool: Executor, tasks: Sequence[Callable[[], T]], ahead: int) -> Generator[T, None, None]:
-    pending: deque[Future[T]] = deque()
+def _in_order(
+    pool: Executor, tasks: Iterator[tuple[int, Callable[[], T]]], ahead: int
+) -> Generator[tuple[int, T], None, None]:
+    pending: deque[tuple[int, Future[T]]] = deque()
     try:
-        for task in tasks:
-            pending.append(pool.submit(task))
-            if len(pending) >= ahead:
-                yield pending.popleft().result()
-        while pending:
-            yield pending.popleft().result()
+        while True:
+            for size, task in islice(tasks, ahead - len(pending)):
+                pending.append((size, pool.submit(task)))
+            if not pending:
+                return
+            size, future = pending.popleft()
+            yield size, future.result()
     finally:
-        for future in pending:
+        for _, future in pending:
             future.cancel()
 
 

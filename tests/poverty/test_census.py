@@ -2,6 +2,7 @@
 
 import multiprocessing
 import pickle
+import warnings
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
@@ -10,7 +11,7 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import sae_polars as sae
-from sae_polars.unit.poverty import census, mapping, simulation, sums
+from sae_polars.unit.poverty import call, census, simulation, sums
 from tests.poverty.households import X, tables
 
 SURVEY, CENSUS = tables()
@@ -40,7 +41,7 @@ def test_batches_bundles_and_passes_change_nothing(monkeypatch):
     monkeypatch.setattr(census, "_BATCH_VALUES", 8 * 333)
     monkeypatch.setattr(sums, "_TASK_ROWS", 100)
     monkeypatch.setattr(simulation, "_BUNDLE_VALUES", 1500)
-    monkeypatch.setattr(mapping, "_PASS_VALUES", 1)
+    monkeypatch.setattr(call, "_PASS_VALUES", 1)
     same(ebp(census=CENSUS.sample(fraction=1, shuffle=True, seed=1).lazy(), **EVERYTHING), want)
 
 
@@ -190,6 +191,8 @@ def test_undefined_indicators_are_null_with_a_note():
         ({"census": CENSUS.gather_every(60)}, "fewer units than the sample in 18 domains"),
         ({"threshold": 0.6}, "poverty line 0.6 is outside the sample's range"),
         ({"census": CENSUS.with_columns(pl.col("x2") * 100)}, "'x2' averages .* in census"),
+        ({"census": CENSUS.with_columns(CENSUS["x1"].clone().scatter(3, 99))}, "'x1' reaches 99 in census"),
+        ({"census": CENSUS.with_columns(CENSUS["x2"].clone().scatter(3, -9))}, "'x2' reaches -9 in census"),
         (
             {"survey": SURVEY.with_columns(income=1e5 - pl.col("income")), "transform": "log_shift"},
             "not skewed",
@@ -232,6 +235,8 @@ def broken(table, name, value):
         ({"census": broken(CENSUS, "people", 0), "size": "people"}, "'people' of census"),
         ({"count": "x2", "indicators": "gini"}, "no whole number"),
         ({"count": pl.col("people") * 10**7, "indicators": "gini"}, "can hold 100,000,000"),
+        ({"x": pl.col("x1") - pl.col("x1").mean()}, "depends on other rows"),
+        ({"x": pl.col("x1").mean().over("area")}, "depends on other rows"),
         ({"census": CENSUS.clear()}, "no rows in census"),
         ({"census": CENSUS.with_columns(pl.col("area") + 100)}, "No key of 'area' matches"),
     ],
@@ -258,6 +263,7 @@ def test_a_census_that_changes_between_passes_is_refused(indicator):
         ({"indicators": []}, "empty"),
         ({"indicators": [lambda y, w: 1, lambda y, w: 2]}, "twice"),
         ({"threshold": [5, 5.0]}, "twice"),
+        ({"threshold": []}, "empty"),
         ({"threshold": -1}, "above 0"),
         ({"relative_threshold": 60}, "relative_threshold=60"),
         ({"relative_threshold": 0.6, "size": "people", "survey": SURVEY.drop("people")}, "'people'"),
@@ -282,3 +288,64 @@ def test_faults_in_the_call_are_refused_before_reading(options, message):
 def test_a_function_must_return_one_number():
     with pytest.raises(sae.ArgumentError, match="must return one number"):
         ebp(indicators=lambda values, weights: values, draws=1)
+    with pytest.raises(sae.ArgumentError, match="must take two arrays"):
+        ebp(indicators=np.median, draws=1)
+
+
+def test_lines_may_come_in_any_sequence():
+    want = ebp(threshold=[4000, 5000])
+    for lines in (range(4000, 6000, 1000), pl.Series([4000, 5000]), np.array([4000, 5000])):
+        same(ebp(threshold=lines), want)
+    same(ebp(threshold=np.array(5000.0)), ebp(threshold=5000))
+
+
+def test_the_note_says_how_to_get_an_mse():
+    assert ebp()["note"].str.contains("mse='bootstrap'", literal=True).all()
+
+
+def test_cells_without_units_raise_no_doubt():
+    cells = pl.concat([CENSUS.with_columns(units=1), CENSUS.with_columns(x1=99.0, units=0)])
+    with warnings.catch_warnings(action="error"):
+        same(ebp(census=cells, count="units"), ebp())
+
+
+def test_a_size_that_depends_on_other_rows_is_not_computed_file_by_file(tmp_path):
+    for index, part in enumerate(CENSUS.sample(fraction=1, shuffle=True, seed=1).iter_slices(400)):
+        part.write_parquet(tmp_path / f"{index}.parquet")
+    size = pl.len().over("area", "kind")
+    with ThreadPoolExecutor(2) as pool, pytest.warns(sae.SaeWarning, match="One worker reads every file"):
+        found = ebp(census=pl.scan_parquet(tmp_path / "*.parquet"), size=size, executor=pool)
+    same(found, ebp(size=size))
+
+
+def test_predict_reads_a_lazy_census_in_batches(monkeypatch):
+    fit, heights, collect = ebp(through=sae.fit, **EVERYTHING), [], pl.LazyFrame.collect
+
+    def watched(self, *arguments, **options):
+        found = collect(self, *arguments, **options)
+        heights.append(found.height if isinstance(found, pl.DataFrame) else 0)
+        return found
+
+    monkeypatch.setattr(pl.LazyFrame, "collect", watched)
+    same(fit.predict(CENSUS.lazy()).collect().select("estimate"), fit.estimates.select("estimate"))
+    assert max(heights) < CENSUS.height
+
+
+def test_predict_matches_groups_by_key():
+    waves = pl.concat(SURVEY.with_columns(pl.col("income") * wave, wave=wave) for wave in (2, 10))
+    censuses = pl.concat(CENSUS.with_columns(wave=pl.lit(wave)) for wave in ("2", "10"))
+    fit = ebp(waves, censuses, through=sae.fit, over="wave")
+    want = fit.estimates.select("wave", "area", "estimate")
+    same(fit.predict(CENSUS).select(want.columns), want)
+    as_text = want.cast({"wave": pl.String}).sort("wave", "area")
+    same(fit.predict(censuses.lazy()).collect().select(want.columns), as_text)
+    same(fit.predict(censuses.filter(wave="10")).select(want.columns), as_text.filter(wave="10"))
+    with pytest.raises(sae.DataError, match="no group 'wave' '3'"):
+        fit.predict(pl.concat([censuses, CENSUS.with_columns(wave=pl.lit("3"))]))
+    with pytest.raises(sae.DataError, match="one group's fit"):
+        fit.groups[2].predict(censuses)
+
+
+def test_a_stored_expression_is_computed_even_beside_a_column_of_its_name():
+    fit = ebp(through=sae.fit, x=pl.col("x2").sqrt().alias("people"))
+    same(pickle.loads(pickle.dumps(fit)).predict(CENSUS), fit.predict(CENSUS))

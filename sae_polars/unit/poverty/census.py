@@ -22,91 +22,16 @@ from sae_polars.core.model_matrix import Basis
 from sae_polars.core.reduction import ROWS, Reduction, reduce_rows
 from sae_polars.core.terms import Term, floats, term
 from sae_polars.core.types import Column, Floats, Frame, Ints, Names
+from sae_polars.unit.poverty.units import Translation, Units
 
 Group: TypeAlias = tuple[Any, ...]
 """The values of the `over` columns that a census has."""
 
 _CELL, _COUNT, _SIZE = SCRATCH + "cell", SCRATCH + "count", SCRATCH + "size"
+_SUM, _LEAST, _GREATEST = SCRATCH + "sum", SCRATCH + "least", SCRATCH + "greatest"
 _BATCH_VALUES, _DENSE_KEYS = 2**20, 2**20
-
-
-@dataclass(frozen=True, eq=False)
-class Units:
-    """Census rows sorted by cell: cell `cells[i]` holds those from `starts[i]` to `starts[i + 1]`.
-
-    `numeric` and `codes` hold the covariates by column. A missing `count` or `size` is 1 in every row.
-    """
-
-    cells: Ints
-    starts: Ints
-    numeric: Floats
-    codes: Ints
-    count: Floats | None
-    size: Floats | None
-
-    def __len__(self) -> int:
-        return int(self.starts[-1])
-
-    def spread(self, values: Ints) -> Ints:
-        """One value a cell, repeated for each of its rows."""
-        return np.repeat(values, np.diff(self.starts))
-
-    def between(self, first: int, last: int) -> "Units":
-        """A copy of a stretch of rows."""
-        low, high = np.searchsorted(self.starts, first, "right") - 1, np.searchsorted(self.starts, last)
-        starts = np.clip(self.starts[low : high + 1], first, last) - first
-        return self._take(self.cells[low:high], starts, slice(first, last))
-
-    def of_cells(self, cells: Ints) -> "Units":
-        """A copy of the rows of some of the cells, given in rising order."""
-        index = np.searchsorted(self.cells, cells)
-        lengths = self.starts[index + 1] - self.starts[index]
-        starts = np.concatenate([[0], np.cumsum(lengths)])
-        rows = np.repeat(self.starts[index] - starts[:-1], lengths) + np.arange(starts[-1])
-        return self._take(cells, starts, rows)
-
-    def _take(self, cells: Ints, starts: Ints, rows: slice | Ints) -> "Units":
-        count, size = (None if item is None else item[rows] for item in (self.count, self.size))
-        numeric, codes = (
-            np.ascontiguousarray(self.numeric[:, rows]),
-            np.ascontiguousarray(self.codes[:, rows]),
-        )
-        return Units(cells, starts, numeric, codes, count, size)
-
-
-@dataclass(frozen=True, eq=False)
-class Linear:
-    """x'β for census rows, without a column for each level. `effects` follows the codes of `Layout`."""
-
-    constant: float
-    centre: Floats
-    slopes: Floats
-    effects: Floats
-
-    def apply(self, units: Units) -> Floats:
-        eta = np.full(len(units), self.constant)
-        kernels.census.add_linear(units.numeric, self.centre, self.slopes, units.codes, self.effects, eta)
-        return eta
-
-
-@dataclass(frozen=True, eq=False)
-class Translation:
-    """Takes coefficients of a sample's basis to a `Linear` on the census.
-
-    `numeric` and `coded` are columns of the model matrix; a level without a column has -1.
-    """
-
-    transform: Floats
-    centre: Floats
-    numeric: Ints
-    coded: Ints
-    intercept: bool
-
-    def linear(self, beta: Floats) -> Linear:
-        raw = self.transform @ beta
-        effects = np.append(raw, 0.0)[self.coded]
-        constant = self.intercept * raw[0] - np.delete(raw * self.centre, self.numeric).sum()
-        return Linear(float(constant), self.centre[self.numeric], raw[self.numeric], effects)
+# A census value this many times the sample's range beyond it is suspect.
+_FAR = 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -168,17 +93,15 @@ class Census:
                 item.require_in(schema, option, self.name)
         return {key: schema[key] for key in self.places}
 
-    def for_table(self, schema: pl.Schema) -> "Census":
-        """For a new census of one group. A stored expression gives way to a column of its name."""
+    def for_table(self, schema: pl.Schema, over: Sequence[str] = ()) -> "Census":
+        """For a new census, which has these `over` columns."""
 
         def usable(item: Term) -> Term:
-            ready = isinstance(item.source, bytes) and item.name in schema and item.name not in item.roots
-            return replace(item, source=item.name, roots=(item.name,)) if ready else item
+            return replace(item, source=item.name, roots=(item.name,)) if item.stands_ready(schema) else item
 
         count, size = (item and usable(item) for item in (self.count, self.size))
-        return replace(
-            self, name="the new table", over=(), x=tuple(map(usable, self.x)), count=count, size=size
-        )
+        x = tuple(map(usable, self.x))
+        return replace(self, name="the new table", over=tuple(over), x=x, count=count, size=size)
 
     def layout(self, frame: Frame, executor: Executor | None, whole: bool = False) -> "Layout":
         """Check every row and list the cells, in one pass. `whole` refuses fractional counts."""
@@ -197,11 +120,10 @@ class Census:
             sums[_SIZE] = self.size.expr * sums.get(_COUNT, 1.0)
         factors = {SCRATCH + "level" + item.name: item for item in self.x if item.categorical}
         counts = {name: sums[name] for name in sums if name == _COUNT}
-        totals = {SCRATCH + "sum" + item.name: item.expr for item in self.x if not item.categorical}
         by_level = [Reduction([*self.over, name], counts) for name in factors]
-        cells, means, *seen = reduce_rows(
+        cells, spreads, *seen = reduce_rows(
             frame.lazy().with_columns(**{name: item.raw for name, item in factors.items()}),
-            [Reduction(self.keys, sums), Reduction(self.over, totals), *by_level],
+            [Reduction(self.keys, sums), self._spreads(), *by_level],
             rules=checks,
             named_by=self.keys,
             table=self.name,
@@ -216,11 +138,48 @@ class Census:
             for row in table.select(*self.over, pl.col(name).cast(pl.String)).rows():
                 used[item.name].setdefault(row[:-1], []).append(row[-1])
         levels = {name: tuple(sorted(set().union(*found.values()))) for name, found in used.items()}
-        means = means.select(*self.over, *(means[name] / means[ROWS] for name in totals))
-        by_group = {row[: len(self.over)]: row[len(self.over) :] for row in means.rows()}
+        total = spreads[_COUNT if self.count else ROWS]
+        by_group: dict[Group, dict[str, Spread]] = {}
+        groups = spreads.select(self.over).rows() if self.over else [()]
+        for item in (item for item in self.x if not item.categorical):
+            added, least, greatest = (spreads[prefix + item.name] for prefix in (_SUM, _LEAST, _GREATEST))
+            for group, *values in zip(groups, added / total, least, greatest, strict=True):
+                if None not in values:
+                    by_group.setdefault(group, {})[item.name] = Spread(*values)
         return Layout(
             self, cells.select(self.keys), cells[ROWS].to_numpy(), units, mass, levels, used, by_group
         )
+
+    def _spreads(self) -> Reduction:
+        """By group, the sum and the extremes of each numeric covariate over the units."""
+        values = {item.name: item.expr for item in self.x if not item.categorical}
+        sums = {_SUM + name: value for name, value in values.items()}
+        if self.count is not None:
+            count = self.count.expr
+            sums = {_COUNT: count, **{name: value * count for name, value in sums.items()}}
+            values = {name: pl.when(count > 0).then(value) for name, value in values.items()}
+        least, greatest = ({key + name: values[name] for name in values} for key in (_LEAST, _GREATEST))
+        return Reduction(self.over, sums, least, greatest)
+
+
+@dataclass(frozen=True)
+class Spread:
+    """A numeric covariate in the census."""
+
+    mean: float
+    least: float
+    greatest: float
+
+    def doubt(self, low: float, high: float) -> str | None:
+        """What looks wrong beside the sample's range, if anything does."""
+        if self.least >= low and self.greatest <= high:
+            return None
+        width = high - low
+        if abs(self.mean - (low + high) / 2) > 0.5001 * width:
+            return f"averages {self.mean:g}"
+        if self.greatest > high + _FAR * width:
+            return f"reaches {self.greatest:g}"
+        return f"reaches {self.least:g}" if self.least < low - _FAR * width else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -229,7 +188,7 @@ class Layout:
 
     `levels` has each categorical covariate's levels; their codes run on from one covariate to the next,
     after the code 0 of levels whose every count is zero. `used` says which group has which level,
-    and `means` has each group's means of the numeric covariates.
+    and `spreads` describes each group's numeric covariates.
     """
 
     census: Census
@@ -239,7 +198,7 @@ class Layout:
     mass: Floats
     levels: Mapping[str, tuple[str, ...]]
     used: Mapping[str, Mapping[Group, Sequence[str]]]
-    means: Mapping[Group, Sequence[float]]
+    spreads: Mapping[Group, Mapping[str, Spread]]
 
     def translation(self, basis: Basis, ranges: Mapping[str, tuple[float, float]], cell: int) -> Translation:
         """For the group that a cell belongs to, once its covariates are compared with the sample's."""
@@ -247,11 +206,13 @@ class Layout:
         group = self.cells.row(cell)[: len(census.over)]
         for name, levels in self.used.items():
             coding.require_known(name, levels.get(group, ()), census.name)
-        for (name, (low, high)), mean in zip(ranges.items(), self.means.get(group, ()), strict=True):
-            if abs(mean - (low + high) / 2) > 0.5001 * (high - low):
+        for name, spread in self.spreads.get(group, {}).items():
+            low, high = ranges[name]
+            if doubt := spread.doubt(low, high):
                 warn(
-                    f"Covariate {name!r} averages {mean:g} in {census.name}, but runs from {low:g} to "
-                    f"{high:g} in the sample. Check that both tables measure it alike."
+                    f"Covariate {name!r} {doubt} in {census.name}, but runs from {low:g} to {high:g} in the "
+                    "sample. Check that both tables measure it alike, and that no code for a missing value "
+                    "is left in it."
                 )
         place = {(item.name, level): index for index, (item, level) in enumerate(coding.columns) if item}
         numeric = [place[item.name, None] for item in coding.terms if not item.categorical]
@@ -265,22 +226,30 @@ class Layout:
         """How many values `Units` holds for a row."""
         return max(1, len(self.census.x) + bool(self.census.count) + bool(self.census.size))
 
-    def read(self, frame: Frame, cells: Ints | None = None) -> Iterator[Units]:
-        """The rows, or those of some `cells`, a batch at a time."""
+    def computed(self, frame: Frame) -> pl.LazyFrame:
+        """The census with the columns that `read` takes. They are added before any part is cut from it,
+        since a count or size may be an expression of several rows."""
+        numeric, coded, weights = self._values()
+        return frame.lazy().with_columns(**numeric, **coded, **weights)
+
+    def _values(self) -> tuple[dict[str, pl.Expr], ...]:
+        """The numeric covariates, the codes of the others, and the count and size."""
         census = self.census
-        values = {f"{SCRATCH}{i}": item.expr for i, item in enumerate(census.x) if not item.categorical}
-        numeric, first = list(values), 1
+        numeric = {f"{SCRATCH}{i}": item.expr for i, item in enumerate(census.x) if not item.categorical}
+        coded, first = {}, 1
         for item in (item for item in census.x if item.categorical):
             levels = self.levels[item.name]
             code = item.expr.cast(pl.Enum(levels), strict=False).to_physical().cast(pl.Int64)
-            values[f"{SCRATCH}code{item.name}"] = (code + first).fill_null(0)
+            coded[f"{SCRATCH}code{item.name}"] = (code + first).fill_null(0)
             first += len(levels)
-        coded = list(values)[len(numeric) :]
-        values |= {
-            name: item.expr for name, item in {_COUNT: census.count, _SIZE: census.size}.items() if item
-        }
-        rows, index = frame.lazy().with_columns(**values), self.cells.with_row_index(_CELL)
-        rows = rows.select(*census.keys, *values)
+        weights = {_COUNT: census.count, _SIZE: census.size}
+        return numeric, coded, {name: item.expr for name, item in weights.items() if item}
+
+    def read(self, rows: pl.LazyFrame, cells: Ints | None = None) -> Iterator[Units]:
+        """The `computed` rows, or those of some `cells`, a batch at a time."""
+        census, index = self.census, self.cells.with_row_index(_CELL)
+        numeric, coded, weights = map(list, self._values())
+        rows = rows.select(*census.keys, *numeric, *coded, *weights)
         if cells is not None and len(cells) < index.height:
             index = index[cells]
             rows = rows.filter(pl.col(key).is_in(index[key].unique().implode()) for key in census.keys)
@@ -289,7 +258,7 @@ class Layout:
             order, present, starts = kernels.census.sort_by_cell(find(batch), self.cells.height)
             if len(order):
                 count, size = (
-                    batch[name].to_numpy()[order] if name in values else None for name in (_COUNT, _SIZE)
+                    batch[name].to_numpy()[order] if name in weights else None for name in (_COUNT, _SIZE)
                 )
                 columns = _gather(batch, numeric, order, np.float64), _gather(batch, coded, order, np.int64)
                 yield Units(present, starts, *columns, count, size)
@@ -301,7 +270,7 @@ class Layout:
         numeric, codes = np.empty((len(self.census.x) - coded, total)), np.empty((coded, total), np.int64)
         count, size = (np.empty(total) if item else None for item in (self.census.count, self.census.size))
         filled = starts[:-1].copy()
-        for part in self.read(frame, cells):
+        for part in self.read(self.computed(frame), cells):
             index, lengths = np.searchsorted(cells, part.cells), np.diff(part.starts)
             rows = part.spread(filled[index] - part.starts[:-1]) + np.arange(len(part))
             filled[index] += lengths

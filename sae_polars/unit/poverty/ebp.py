@@ -22,11 +22,12 @@ from sae_polars.core.replicates import MOST_REPLICATES, check_executor, check_se
 from sae_polars.core.terms import term
 from sae_polars.core.types import Column, Columns, Frame, Names
 from sae_polars.core.verb import Plan, verb
+from sae_polars.unit.poverty.call import Call, Mse, check_replicates
 from sae_polars.unit.poverty.census import Census
 from sae_polars.unit.poverty.income import POWERS, Method, Specification, TransformName
 from sae_polars.unit.poverty.income_model import solve_income
 from sae_polars.unit.poverty.indicators import Indicators, Lines, Wanted
-from sae_polars.unit.poverty.mapping import Call, Mse, check_replicates, table_schema
+from sae_polars.unit.poverty.mapping import table_schema
 from sae_polars.unit.poverty.survey import Survey
 
 _DRAWS = 200

@@ -12,11 +12,11 @@ from sae_polars import kernels
 from sae_polars.core.errors import DataError, SaeError
 from sae_polars.core.types import Floats, Ints
 from sae_polars.unit.components import Components, Within, fit_components
-from sae_polars.unit.poverty.census import Linear, Translation
 from sae_polars.unit.poverty.indicators import Indicators
 from sae_polars.unit.poverty.sums import product
 from sae_polars.unit.poverty.survey import SampledUnits
 from sae_polars.unit.poverty.transforms import Transform
+from sae_polars.unit.poverty.units import Linear, Translation
 from sae_polars.unit.sample import Moments
 from sae_polars.unit.survey_weighted import Weighted, coefficient_covariance, effective_size, fit_weighted
 

@@ -13,12 +13,13 @@ from sae_polars.core.errors import BoundaryWarning, DataError, SaeError, listing
 from sae_polars.core.model import Likelihood, Part, Residuals
 from sae_polars.core.model_matrix import Coefficients
 from sae_polars.core.types import Floats, Ints
-from sae_polars.unit.poverty.census import Census, Translation
+from sae_polars.unit.poverty.census import Census
 from sae_polars.unit.poverty.income import IncomeFit, IncomeLaw, Problem, Solution, Specification
 from sae_polars.unit.poverty.indicators import Indicators
 from sae_polars.unit.poverty.mapping import Block, CensusModel, Replicate, Source, expectations
 from sae_polars.unit.poverty.simulation import simulate
 from sae_polars.unit.poverty.survey import SampledUnits
+from sae_polars.unit.poverty.units import Translation
 
 _KEPT_RESIDUALS = 5_000
 

@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Literal, TypeAlias
 
 import numpy as np
+import polars as pl
 
 from sae_polars.core.arguments import number, unused
 from sae_polars.core.errors import ArgumentError, listing
@@ -105,7 +106,10 @@ class Indicators:
 def _lines(option: str, value: Lines | None, low: float = -np.inf, high: float = np.inf) -> tuple[float, ...]:
     if value is None:
         return ()
-    given = list(value) if isinstance(value, list | tuple | np.ndarray) else [value]
+    plain = value.tolist() if isinstance(value, np.ndarray) else value
+    given = list(plain) if isinstance(plain, list | tuple | range | pl.Series) else [plain]
+    if not given:
+        raise ArgumentError(f"{option}= is empty. Give at least one poverty line.")
     return tuple(number(option, item, low, high) for item in given)
 
 

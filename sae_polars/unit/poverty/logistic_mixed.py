@@ -13,8 +13,9 @@ from sae_polars.core.replicates import check_executor, check_seed
 from sae_polars.core.terms import term
 from sae_polars.core.types import Column, Columns, Frame, Names
 from sae_polars.core.verb import Plan, verb
+from sae_polars.unit.poverty.call import Call, Mse, check_replicates
 from sae_polars.unit.poverty.census import Census
-from sae_polars.unit.poverty.mapping import Call, Mse, check_replicates, table_schema
+from sae_polars.unit.poverty.mapping import table_schema
 from sae_polars.unit.poverty.proportion_model import Predictor, solve_proportion
 from sae_polars.unit.poverty.survey import Survey
 

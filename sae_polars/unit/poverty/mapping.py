@@ -1,40 +1,31 @@
-"""From a fitted unit-level model and a census to the table of areas, with its bootstrap MSE."""
+"""From a fitted unit-level model and a census to the table of areas."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, field, replace
-from functools import partial
-from typing import Literal, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from sae_polars.core.arguments import choice, unused, whole_number
-from sae_polars.core.deferral import settled
-from sae_polars.core.errors import ArgumentError, ConvergenceError, counted, listing, warn
-from sae_polars.core.fit import Fit
-from sae_polars.core.model import Model, Part, Residuals, shared_cross_error
+from sae_polars.core.errors import ArgumentError, counted, listing, warn
+from sae_polars.core.model import Model, Residuals, shared_cross_error
 from sae_polars.core.model_matrix import Basis, Coefficients
-from sae_polars.core.replicates import MOST_REPLICATES, run_replicates
 from sae_polars.core.results import UNSAMPLED, Notes, normal_quantile, result_frame, result_schema
 from sae_polars.core.rules import key_listing
 from sae_polars.core.types import Floats, Frame, Ints
-from sae_polars.unit.poverty.census import Census, Layout, Translation
+from sae_polars.unit.poverty.census import Census, Layout
 from sae_polars.unit.poverty.sums import Expectations, Law, sum_census
-from sae_polars.unit.poverty.survey import SampledUnits, Survey
-from sae_polars.unit.poverty.territory import GEOGRAPHY, Territory, territories
+from sae_polars.unit.poverty.territory import GEOGRAPHY, Territory
+from sae_polars.unit.poverty.units import Translation
 
-Mse: TypeAlias = Literal["none", "bootstrap"]
 Replicate: TypeAlias = Callable[[Translation, Ints, np.random.Generator], tuple[Law, Law] | None]
 """One bootstrap replicate: the refit's law and the true one, or None if the refit failed. It must pickle."""
 
 _EXTRAS = ("n", "size")
-_REPLICATES, _BATCH = 200, 10
-# How many numbers one pass over the census may hold for its replicates, and a fit may keep of their errors.
-_PASS_VALUES, _KEPT_ERRORS = 2**24, 25_000_000
 
-_NO_MSE = "no MSE: it needs a fit to this population with mse='bootstrap'"
+_NO_MSE = "no MSE: to get one, fit to this population with mse='bootstrap'"
 _EMPTY = "every count of this area is zero"
 _UNDEFINED = "the indicator has no finite value in some simulated populations"
 _NO_EFFECTS = "the area variance is estimated at zero, so the MSE may be too small"
@@ -126,25 +117,10 @@ class CensusModel(Model):
     def predicted_schema(self, schema: pl.Schema) -> pl.Schema:
         return table_schema(self.census.for_table(schema), schema, bool(self.labels()))
 
-    def predict(self, new: Frame) -> pl.DataFrame:
-        layout = self.census.for_table(new.collect_schema()).layout(new, None, self.counts_whole)
-        job = _Job.of(self, layout, Territory.of(layout, 0, layout.cells.height), quiet=True)
-        job.take(block := job.block(), self.evaluate(Source(new, layout, None), [block])[0])
-        return job.keys().hstack(_results([job]))
-
     @property
     def counts_whole(self) -> bool:
         """Whether the census's counts must be whole numbers."""
         return False
-
-
-def check_replicates(mse: Mse, replicates: int | None) -> int:
-    """The number of bootstrap replicates; 0 for none."""
-    choice("mse", mse, Mse)
-    if mse == "none":
-        unused("without mse='bootstrap'", replicates=replicates)
-        return 0
-    return _REPLICATES if replicates is None else whole_number("replicates", replicates, 2, MOST_REPLICATES)
 
 
 def table_schema(census: Census, schema: pl.Schema, labelled: bool, over: Sequence[str] = ()) -> pl.Schema:
@@ -172,85 +148,8 @@ def expectations(source: Source, blocks: Sequence[Block], indicators: int) -> li
     return answers
 
 
-@dataclass(frozen=True, eq=False)
-class Call:
-    """One call of a verb. `solve` fits a group's sample; the `Part`'s model is a `CensusModel`."""
-
-    verb: str
-    method: str
-    survey: Survey
-    census: Census
-    solve: Callable[[SampledUnits], tuple[Part, Replicate]]
-    replicates: int
-    seed: int
-    executor: Executor | None
-
-    def run(self, frame: Frame, census: Frame) -> Fit:
-        groups, tables = self.survey.read(frame)
-        solved = groups.each(lambda index: self.solve(self.survey.units(tables[index])))
-        models = [part.model for part, _ in solved if isinstance(part.model, CensusModel)]
-        census = settled(census) if isinstance(census, pl.LazyFrame) else census
-        layout = self.census.layout(census, self.executor, models[0].counts_whole)
-        found = territories(layout, groups)
-        jobs = groups.each(lambda index: _Job.of(models[index], layout, found[index]))
-        kept = sum(job.rows for job in jobs) * self.replicates <= _KEPT_ERRORS
-        source = Source(census, layout, self.executor)
-        for waiting in self._passes(jobs, [replicate for _, replicate in solved]):
-            answers = models[0].evaluate(source, [block for _, block in waiting])
-            while waiting:
-                job, block = waiting.pop(0)
-                job.take(block, answers.pop(0), kept)
-        groups.each(lambda index: _require_replicates(jobs[index].replicates, self.replicates))
-        estimates, stacked = groups.stack([job.keys() for job in jobs])
-        estimates = estimates.hstack(_results(jobs))
-        parts = [replace(part, model=job.finished()) for (part, _), job in zip(solved, jobs, strict=True)]
-        return Fit(self.verb, self.method, self.census.places, estimates, stacked, parts)
-
-    def _passes(
-        self, jobs: Sequence["_Job"], replicates: Sequence[Replicate]
-    ) -> Iterator[list[tuple["_Job", Block]]]:
-        """The blocks of all groups, as many at a time as one pass over the census has room for."""
-        waiting, held = [], 0
-        for job, replicate in zip(jobs, replicates, strict=True):
-            for block in self._blocks(job, replicate):
-                waiting.append((job, block))
-                held += block.layers * (len(job.territory.domain) * len(job.model.limits()) + job.law_values)
-                if held >= _PASS_VALUES:
-                    yield waiting
-                    waiting, held = [], 0
-        if waiting:
-            yield waiting
-
-    def _blocks(self, job: "_Job", replicate: Replicate) -> Iterator[Block]:
-        yield job.block()
-        if self.replicates:
-            work = partial(_draw, partial(replicate, job.translation, job.position))
-            batches = run_replicates(
-                work, self.replicates, seed=self.seed, batch=_BATCH, label="bootstrap", executor=self.executor
-            )
-            for index, pairs in enumerate(batches):
-                if pairs:
-                    yield Block(job.territory, 1 + index * _BATCH, *zip(*pairs, strict=True))
-
-
-def _draw(
-    replicate: Callable[[np.random.Generator], tuple[Law, Law] | None],
-    generator: np.random.Generator,
-    count: int,
-) -> list[tuple[Law, Law]]:
-    return [pair for pair in (replicate(generator) for _ in range(count)) if pair is not None]
-
-
-def _require_replicates(done: int, asked: int) -> None:
-    message = f"The model could not be refitted in {asked - done:,} of {asked:,} bootstrap replicates"
-    if done < 0.9 * asked:
-        raise ConvergenceError(f"{message}. The sample is too small for it: simplify it, or use mse='none'.")
-    if done < asked:
-        warn(f"{message}. The MSE rests on the others, and may be too small.")
-
-
 @dataclass(eq=False)
-class _Job:
+class Job:
     """One group's estimates and squared errors, as the passes bring them in."""
 
     model: CensusModel
@@ -264,7 +163,7 @@ class _Job:
     errors: list[NDArray[np.float32]] = field(default_factory=list)
 
     @classmethod
-    def of(cls, model: CensusModel, layout: Layout, territory: Territory, quiet: bool = False) -> "_Job":
+    def of(cls, model: CensusModel, layout: Layout, territory: Territory, quiet: bool = False) -> "Job":
         position = territory.locate(model.domains, layout.census.name, quiet=quiet)
         units = np.bincount(territory.domain, layout.units[territory.first : territory.last])
         few = (units > 0) & (units < np.append(model.n, 0.0)[position])
@@ -343,7 +242,7 @@ class _Job:
         return columns, notes
 
 
-def _results(jobs: Sequence[_Job]) -> list[pl.Series]:
+def result_columns(jobs: Sequence[Job]) -> list[pl.Series]:
     """The columns that follow the keys, for all groups at once."""
     parts, model = [job.columns() for job in jobs], jobs[0].model
     columns = {name: np.concatenate([part[0][name] for part in parts]) for name in parts[0][0]}

@@ -11,7 +11,7 @@ from sae_polars import kernels
 from sae_polars.core.errors import BoundaryWarning, ConvergenceError, DataError, counted, warn
 from sae_polars.core.model import Likelihood, Part, Residuals
 from sae_polars.core.types import Floats, Ints
-from sae_polars.unit.poverty.census import Census, Linear, Translation
+from sae_polars.unit.poverty.census import Census
 from sae_polars.unit.poverty.mapping import CensusModel, Replicate
 from sae_polars.unit.poverty.quadrature import (
     MOST_SIGMA,
@@ -24,6 +24,7 @@ from sae_polars.unit.poverty.quadrature import (
 )
 from sae_polars.unit.poverty.separation import refuse_separation
 from sae_polars.unit.poverty.survey import SampledUnits
+from sae_polars.unit.poverty.units import Linear, Translation
 
 Predictor: TypeAlias = Literal["best", "plug_in"]
 

@@ -15,19 +15,21 @@ import polars as pl
 
 from sae_polars import kernels
 from sae_polars.core.errors import ArgumentError, DataError
-from sae_polars.core.replicates import run_tasks, stream
+from sae_polars.core.replicates import run_tasks, stream, stream_tasks
 from sae_polars.core.rules import key_listing
 from sae_polars.core.types import Floats, Ints
-from sae_polars.unit.poverty.census import Layout, Units
+from sae_polars.unit.poverty.census import Layout
 from sae_polars.unit.poverty.income import IncomeLaw
 from sae_polars.unit.poverty.indicators import Indicator
 from sae_polars.unit.poverty.mapping import Block, Source
-from sae_polars.unit.poverty.sums import stream_tasks
 from sae_polars.unit.poverty.territory import Territory
+from sae_polars.unit.poverty.units import Units
 
 # Census values in a bundle, simulated incomes in a task, and simulated incomes in memory at once.
 _BUNDLE_VALUES, _TASK_INCOMES, _CACHED_INCOMES = 2**25, 2**22, 2**15
 _REMOTE_BUNDLES, _MOST_UNITS = 16, 100_000_000
+# A bundle may have to scan every file, so it should have so many incomes to simulate for each census row.
+_INCOMES_A_SCANNED_ROW = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,6 +119,8 @@ def _bundles(source: Source, blocks: Sequence[Block], draws: int) -> Iterator[_B
     most = math.inf
     if source.executor is not None:
         most = max(sum(incomes for _, incomes in work) / _REMOTE_BUNDLES, _TASK_INCOMES)
+        if isinstance(source.frame, pl.LazyFrame):
+            most = max(most, _INCOMES_A_SCANNED_ROW * int(layout.rows.sum()))
     bundle, held, rows = _Bundle(), np.zeros(len(layout.rows), bool), 0
     for area, incomes in work:
         more = layout.rows[area.cells[~held[area.cells]]].sum()
@@ -228,12 +232,21 @@ def _measure(item: Indicator, incomes: Floats, weights: Floats) -> Floats:
         kernels.census.lorenz(incomes, weights, 0.2, found, below)
         found = top / np.where(below > 0, below, np.nan)
     else:
-        assert item.function is not None
         for index, values in enumerate(incomes):
-            value = np.asarray(item.function(values.copy(), weights[min(index, len(weights) - 1)].copy()))
-            if value.ndim or value.dtype.kind not in "fiub":
-                raise ArgumentError(
-                    f"The function {item.label!r} in indicators= must return one number, not {value!r:.60}."
-                )
-            found[index] = value if np.isfinite(value) else np.nan
+            found[index] = _call(item, values.copy(), weights[min(index, len(weights) - 1)].copy())
     return found
+
+
+def _call(item: Indicator, values: Floats, weights: Floats) -> float:
+    """The user's function of one population."""
+    assert item.function is not None
+    subject = f"The function {item.label!r} in indicators="
+    try:
+        value = np.asarray(item.function(values, weights))
+    except TypeError as error:
+        raise ArgumentError(
+            f"{subject} must take two arrays, an area's incomes and their weights. It failed with: {error}"
+        ) from error
+    if value.ndim or value.dtype.kind not in "fiub":
+        raise ArgumentError(f"{subject} must return one number, not {value!r:.60}.")
+    return float(value) if np.isfinite(value) else math.nan

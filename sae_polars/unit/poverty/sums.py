@@ -1,22 +1,19 @@
 """Sums over the rows of a census, in one pass, on threads and on an executor's workers."""
 
-from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Executor, Future, ThreadPoolExecutor
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Executor
 from dataclasses import dataclass
 from functools import partial
-from typing import Protocol, TypeVar
+from typing import Protocol
 
 import numpy as np
 import polars as pl
 
 from sae_polars.core.partitions import map_partitions
-from sae_polars.core.replicates import _progress, threads
+from sae_polars.core.replicates import stream_tasks
 from sae_polars.core.types import Floats, Frame, Ints
-from sae_polars.unit.poverty.census import Layout, Linear, Units
-
-T = TypeVar("T")
+from sae_polars.unit.poverty.census import Layout
+from sae_polars.unit.poverty.units import Linear, Units
 
 # Few enough rows for a task's arrays to stay in the processor's cache.
 _TASK_ROWS = 32_768
@@ -100,7 +97,8 @@ def sum_census(
 ) -> list[Floats]:
     """Every summand's table. With an executor, each worker sums its own files."""
     tables, rows = [np.zeros(item.shape) for item in summands], 0
-    for count, parts in map_partitions(partial(_sum_part, layout, summands), frame.lazy(), executor):
+    work = partial(_sum_part, layout, summands)
+    for count, parts in map_partitions(work, layout.computed(frame), executor):
         rows += count
         for table, (index, values) in zip(tables, parts, strict=True):
             table[index] += values
@@ -132,25 +130,6 @@ def _sum_part(
 
 
 def _add(summand: Summand, number: int, units: Units, first: int, last: int) -> tuple[int, Ints, Floats]:
-    return number, *summand(units.between(first, last))
-
-
-def stream_tasks(tasks: Iterable[tuple[int, Callable[[], T]]], *, label: str, total: int) -> Iterator[T]:
-    """As `run_tasks` on threads, for (size, task) pairs that are made only as threads fall free."""
-    pending: deque[tuple[int, Future[T]]] = deque()
-    with ExitStack() as stack:
-        advance, pool = _progress(stack, label, total), ThreadPoolExecutor(threads(), "sae")
-        stack.callback(pool.shutdown, cancel_futures=True)
-
-        def oldest() -> T:
-            size, future = pending.popleft()
-            result = future.result()
-            advance(size)
-            return result
-
-        for size, task in tasks:
-            pending.append((size, pool.submit(task)))
-            if len(pending) >= 4 * threads():
-                yield oldest()
-        while pending:
-            yield oldest()
+    # A sum that is not finite becomes a null with a note.
+    with np.errstate(over="ignore", invalid="ignore"):
+        return number, *summand(units.between(first, last))

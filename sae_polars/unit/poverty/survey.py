@@ -16,6 +16,8 @@ from sae_polars.core.terms import Term, floats
 from sae_polars.core.types import Floats, Frame, Ints, Mask
 
 _OUTCOME = SCRATCH + "y"
+# About how many rows show whether an expression in x= depends on other rows.
+_TRIED = 500
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +65,10 @@ class Survey:
         table = collect(frame.select(Term(name, name, (name,)).raw for name in needed))
         if table.is_empty():
             raise DataError("There are no rows in the frame, so there is nothing to estimate.")
+        if computed := [item for item in self.x if not isinstance(item.source, str)]:
+            some = pl.concat([table.head(_TRIED), table.gather_every(table.height // _TRIED + 1)])
+            for item in computed:
+                item.require_by_row(some, some, whole=False)
         observed = self.y.expr.is_not_nan().fill_null(False)
         checks = [*map(rules.complete, self.x), *map(rules.positive, self.positive.values())]
         checks = [replace(rule, broken=rule.broken & observed) for rule in checks]

@@ -46,7 +46,8 @@ class Transform:
             with np.errstate(divide="ignore"):
                 np.log1p(np.maximum(t, -1.0, out=t), out=t)
             t /= self.power
-        np.exp(t, out=t)
+        with np.errstate(over="ignore"):
+            np.exp(t, out=t)
         if beyond is not None:
             t += beyond
         if self.unit != 1 or self.shift:
