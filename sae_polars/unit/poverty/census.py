@@ -84,6 +84,11 @@ class Census:
     def keys(self) -> tuple[str, ...]:
         return (*self.over, *self.places)
 
+    @property
+    def weights(self) -> dict[str, pl.Expr]:
+        """The count and size. They may depend on other rows, so they are added before a census is split."""
+        return {name: item.expr for name, item in {_COUNT: self.count, _SIZE: self.size}.items() if item}
+
     def key_schema(self, schema: pl.Schema) -> dict[str, pl.DataType]:
         """The dtypes of `places` in a table, which must have every column that is read."""
         key_names("domain", self.domain, schema, self.name)
@@ -110,19 +115,19 @@ class Census:
         sums = {}
         if self.count is not None:
             checks.append(rules.positive(self.count, or_zero=True))
-            sums[_COUNT] = self.count.expr
+            sums[_COUNT] = pl.col(_COUNT)
             if whole:
                 remedy = "Simulated indicators draw each unit: round the counts."
                 broken = (self.count.expr != self.count.expr.floor()).fill_null(False)
                 checks.append(rules.Rule(broken, self.count.name, "no whole number", remedy))
         if self.size is not None:
             checks.append(rules.positive(self.size))
-            sums[_SIZE] = self.size.expr * sums.get(_COUNT, 1.0)
+            sums[_SIZE] = pl.col(_SIZE) * sums.get(_COUNT, 1.0)
         factors = {SCRATCH + "level" + item.name: item for item in self.x if item.categorical}
         counts = {name: sums[name] for name in sums if name == _COUNT}
         by_level = [Reduction([*self.over, name], counts) for name in factors]
         cells, spreads, *seen = reduce_rows(
-            frame.lazy().with_columns(**{name: item.raw for name, item in factors.items()}),
+            frame.lazy().with_columns(**self.weights, **{name: item.raw for name, item in factors.items()}),
             [Reduction(self.keys, sums), self._spreads(), *by_level],
             rules=checks,
             named_by=self.keys,
@@ -155,7 +160,7 @@ class Census:
         values = {item.name: item.expr for item in self.x if not item.categorical}
         sums = {_SUM + name: value for name, value in values.items()}
         if self.count is not None:
-            count = self.count.expr
+            count = pl.col(_COUNT)
             sums = {_COUNT: count, **{name: value * count for name, value in sums.items()}}
             values = {name: pl.when(count > 0).then(value) for name, value in values.items()}
         least, greatest = ({key + name: values[name] for name in values} for key in (_LEAST, _GREATEST))
@@ -227,13 +232,12 @@ class Layout:
         return max(1, len(self.census.x) + bool(self.census.count) + bool(self.census.size))
 
     def computed(self, frame: Frame) -> pl.LazyFrame:
-        """The census with the columns that `read` takes. They are added before any part is cut from it,
-        since a count or size may be an expression of several rows."""
-        numeric, coded, weights = self._values()
-        return frame.lazy().with_columns(**numeric, **coded, **weights)
+        """The census with the columns that `read` takes."""
+        numeric, coded = self._covariates()
+        return frame.lazy().with_columns(**numeric, **coded, **self.census.weights)
 
-    def _values(self) -> tuple[dict[str, pl.Expr], ...]:
-        """The numeric covariates, the codes of the others, and the count and size."""
+    def _covariates(self) -> tuple[dict[str, pl.Expr], dict[str, pl.Expr]]:
+        """The numeric covariates, and the codes of the others."""
         census = self.census
         numeric = {f"{SCRATCH}{i}": item.expr for i, item in enumerate(census.x) if not item.categorical}
         coded, first = {}, 1
@@ -242,13 +246,12 @@ class Layout:
             code = item.expr.cast(pl.Enum(levels), strict=False).to_physical().cast(pl.Int64)
             coded[f"{SCRATCH}code{item.name}"] = (code + first).fill_null(0)
             first += len(levels)
-        weights = {_COUNT: census.count, _SIZE: census.size}
-        return numeric, coded, {name: item.expr for name, item in weights.items() if item}
+        return numeric, coded
 
     def read(self, rows: pl.LazyFrame, cells: Ints | None = None) -> Iterator[Units]:
         """The `computed` rows, or those of some `cells`, a batch at a time."""
         census, index = self.census, self.cells.with_row_index(_CELL)
-        numeric, coded, weights = map(list, self._values())
+        numeric, coded, weights = map(list, (*self._covariates(), census.weights))
         rows = rows.select(*census.keys, *numeric, *coded, *weights)
         if cells is not None and len(cells) < index.height:
             index = index[cells]
