@@ -115,7 +115,7 @@ class BetaPosterior(Posterior):
             self._hits.sum(axis=0),
             zip(np.bincount(index, self.rule.nodes[1]), np.exp(logs), strict=True),
         )
-        return np.minimum(sum(mass * n / (n + tau) for mass, tau in nodes), 1.0)
+        return np.asarray(np.minimum(sum(mass * n / (n + tau) for mass, tau in nodes), 1.0), np.float64)
 
     @cached_property
     def _shapes(self) -> Floats:

@@ -62,7 +62,7 @@ def read_counts(areas: Areas, options: Sequence[str], total: str | None, *, boun
     refuse(
         given & np.isnan(hits).any(axis=0), f"One of {names}", "null", "Give all counts of an area or none."
     )
-    refuse((hits < 0).any(axis=0), f"Count {names}", "negative")
+    refuse(hits.min(axis=0) < 0, f"Count {names}", "negative")
     if total is not None:
         name = observed[total].name
         refuse(given & ~(tries >= 0), f"Column {name!r}", "null or negative beside a count")

@@ -155,7 +155,9 @@ class LinearPosterior(Posterior):
     def gamma(self) -> Floats:
         """The posterior mean of λ/(λ + ψ)."""
         nodes = zip(self.hyper.ratio_weights, self.hyper.ratios[0], strict=True)
-        return np.minimum(sum(weight * (ratio / (ratio + self.psi)) for weight, ratio in nodes), 1.0)
+        return np.asarray(
+            np.minimum(sum(weight * (ratio / (ratio + self.psi)) for weight, ratio in nodes), 1.0), np.float64
+        )
 
     def sample(self, generator: np.random.Generator, count: int) -> Draws:
         points = self.hyper.rule.sample(generator, count)

@@ -131,11 +131,13 @@ class CountData:
     def beta_covariance(self, theta: Floats) -> Floats:
         """The quasi-likelihood covariance of β."""
         plain, factor = self.variances(theta)
-        return np.linalg.pinv(self.z * (plain / factor) @ self.z.T, hermitian=True)
+        return np.asarray(np.linalg.pinv(self.z * (plain / factor) @ self.z.T, hermitian=True), np.float64)
 
     def leverage(self, theta: Floats) -> Floats:
         plain, factor = self.variances(theta)
-        return plain / factor * np.einsum("ji,ji->i", self.beta_covariance(theta) @ self.z, self.z)
+        return np.asarray(
+            plain / factor * np.einsum("ji,ji->i", self.beta_covariance(theta) @ self.z, self.z), np.float64
+        )
 
     def detectable(self, theta: Floats) -> float:
         """The standard error that the estimate of d has when there is no overdispersion."""

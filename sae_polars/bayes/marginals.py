@@ -62,7 +62,7 @@ class Sampled(Marginals):
     def quantile(self, probability: float) -> Floats:
         position = probability * (self.values.shape[1] - 1)
         below, above = self.values[:, math.floor(position)], self.values[:, math.ceil(position)]
-        return below + (position % 1) * (above - below)
+        return np.asarray(below + (position % 1) * (above - below), np.float64)
 
     def exceedance(self, threshold: Floats) -> Floats:
         return np.asarray((self.values > threshold[:, None]).mean(axis=1), np.float64)
@@ -122,7 +122,8 @@ class Smooth(Marginals):
         lower[rows[shorter]], upper[rows[shorter]] = right[0][shorter], right[1][shorter]
         going = (gap_low < 0) & (gap_high > 0)
         for step in range(60):
-            rows, low, high, gap_low, gap_high = (a[going] for a in (rows, low, high, gap_low, gap_high))
+            rows, low, high = rows[going], low[going], high[going]
+            gap_low, gap_high = gap_low[going], gap_high[going]
             if not len(rows):
                 break
             s = (low * gap_high - high * gap_low) / (gap_high - gap_low) if step else np.zeros(len(rows))
@@ -154,7 +155,7 @@ class Smooth(Marginals):
         left = np.flatnonzero(spread > 0)
         for step in range(300):
             if not len(left):
-                return u
+                return np.asarray(u, np.float64)
             here = u[left]
             below, density = self._distribution(here, rows[left])
             score = scipy.special.ndtri(np.clip(below, 1e-300, 1 - 1e-16))

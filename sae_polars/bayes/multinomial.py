@@ -186,7 +186,7 @@ class DirichletSampler(Sampler):
     def _overall(self) -> Floats:
         if self.constraint is None:
             return np.ones(len(self.hits))
-        return np.array(self.constraint.shares) * (self.constraint.size or 1.0)
+        return np.asarray(np.array(self.constraint.shares) * (self.constraint.size or 1.0), np.float64)
 
     def _direction(self, point: Floats) -> Floats:
         """How fast each standardised logit moves the weighted sum: the cheapest way to meet the constraint.
@@ -229,7 +229,9 @@ def sample_shares(table: Table, constraint: Constraint | None, chains: Chains) -
     require_room(chains.count * chains.draws, hits.size)
     inside = (table.weights[order] > 0) & (constraint is not None)
     bound, free = order[inside], order[~inside]
-    reach = (table.weights[bound] / np.sqrt(tries[bound] + 10)).astype(np.float32)
+    # About how far each area can move the weighted sums, under a prior worth twenty trials.
+    rough = (hits + 20 * (hits.sum(axis=1, keepdims=True) + 0.5) / (tries.sum() + len(hits))) / (tries + 20)
+    reach = (table.weights**2 * (rough * (1 - rough)).sum(axis=0) / (tries + 20))[bound].astype(np.float32)
     bound = bound[np.argsort(reach, kind="stable")]
     sampler = DirichletSampler(
         np.ascontiguousarray(hits[:, bound]), table.weights[bound], tallies(hits[:, free]), constraint

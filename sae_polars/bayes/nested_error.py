@@ -10,25 +10,26 @@ import polars as pl
 
 from sae_polars.area.transforms import Transform
 from sae_polars.bayes.linear import Hyperposterior, LinearData, LinearPosterior, require_proper
+from sae_polars.bayes.nested_census import CENSUS_EXTRAS, CensusCells, CensusModel, LogNormalMeans
 from sae_polars.bayes.posterior import BayesFit, BayesModel, Interval, Reporting
 from sae_polars.bayes.priors import Prior, VariancePrior, prior_name
 from sae_polars.core import rules
-from sae_polars.core.arguments import choice, domain_and_over, schema_of
+from sae_polars.core.arguments import choice, domain_and_over, schema_of, unused
 from sae_polars.core.deferral import collect
 from sae_polars.core.errors import ArgumentError, DataError, counted
 from sae_polars.core.model import Part, Residuals
 from sae_polars.core.model_matrix import Coefficients, by_column, covariates
 from sae_polars.core.population import Population
 from sae_polars.core.replicates import check_executor
-from sae_polars.core.results import UNSAMPLED, result_frame, result_schema
+from sae_polars.core.results import SHRINKAGE, UNSAMPLED, result_frame, result_schema
 from sae_polars.core.terms import Term, term
 from sae_polars.core.types import Column, Columns, Floats, Frame, Ints, Names
 from sae_polars.core.verb import Plan, verb
 from sae_polars.unit.components import Within
 from sae_polars.unit.sample import Sample, Samples, UnitLayout
 
-_EXTRAS = ("n", "direct", "synthetic", "gamma")
-_GEOMETRIC = "geometric mean"
+_EXTRAS = ("n", *SHRINKAGE)
+_GEOMETRIC = "geometric mean: the arithmetic one needs census="
 
 
 @verb
@@ -39,8 +40,10 @@ def hb_nested_error(
     *,
     x: Columns | None = None,
     domain: Names,
-    population: Frame,
+    population: Frame | None = None,
     size: Column | None = None,
+    census: Frame | None = None,
+    count: Column | None = None,
     prior: Prior = "flat",
     scale: Column | None = None,
     transform: Literal["log"] | None = None,
@@ -68,14 +71,17 @@ def hb_nested_error(
     size
         The column of `population` with each domain's number of units. With it, the target is the mean of
         those units, of which the sampled ones are known; without, it is X̄'β + v.
+    census, count
+        Under "log", in place of `population`: the keys and covariates of every unit, or of cells of `count`
+        units. The posterior is then summarised from `draws` independent draws.
     prior
         The prior of Var v: "flat", `InverseGammaPrior` or `HalfCauchyPrior`. "inverse_gamma" (shape 0.001,
         scale 0.001·s²) and "half_cauchy" (scale s) take s² from the variance within domains.
     scale
         The known factor k. It cannot be combined with `size`.
     transform
-        "log" models log y. The result is the posterior of each domain's *geometric* mean, on the scale of y:
-        the arithmetic mean depends on every unit's covariates, and `ebp` estimates it.
+        "log" models log y; results are on the scale of y. With `census` they are for each domain's mean.
+        `population` can only give its geometric mean.
     interval
         Whether `lower` and `upper` are "equal_tailed" or of "highest_density".
     draws, seed
@@ -86,13 +92,24 @@ def hb_nested_error(
     Returns
     -------
     One row for each domain of `population`, with the posterior mean (`estimate`), variance (`mse`) and
-    interval, `n`, `direct`, `synthetic` and `gamma`. The fit has the table "parameters".
+    interval, `n`, `direct` (the survey regression estimate), `direct_mse`, `synthetic` and `gamma`; from a
+    `census`, only `n`. The fit has the table "parameters".
     """
     method = f"{prior_name(prior)} prior"
     reporting = Reporting.of(level, interval, draws, seed)
     check_executor(executor)
     if transform is not None:
         choice("transform", transform, ("log",))
+    if census is None:
+        unused("without census=", count=count)
+    elif transform is None:
+        raise ArgumentError(
+            "census= serves transform='log'. Pass population_means of it as population= instead."
+        )
+    else:
+        unused("with census=", population=population, size=size)
+        if scale is not None:
+            raise ArgumentError("census= cannot be combined with scale=.")
     if size is not None and scale is not None:
         raise ArgumentError("size= cannot be combined with scale=: the unsampled units' scales are unknown.")
     schema = schema_of(frame)
@@ -103,18 +120,30 @@ def hb_nested_error(
     modelled = outcome if transform is None else _logarithm(outcome)
     factor = None if scale is None else term(scale, schema, "scale")
     layout = UnitLayout(groups, domains, (modelled,), terms, intercept, factor)
-    known = Population.bind(population, domains, size, terms)
-    target = _Target(known, None if transform is None else Transform(transform), reporting)
+    target: _Target | CensusCells
+    if census is not None:
+        side, target = census, CensusCells.bind(census, groups, domains, terms, count)
+        keys, extras = target.key_schema(census.collect_schema()), tuple(CENSUS_EXTRAS)
+    elif population is not None:
+        known = Population.bind(population, domains, size, terms)
+        side, target = population, _Target(known, None if transform is None else Transform(transform))
+        keys, extras = known.key_schema, tuple(_EXTRAS)
+    else:
+        raise ArgumentError("Give population=, with each domain's covariate means, or census=.")
 
     def run() -> BayesFit:
         samples = _read(layout, frame, executor, None if transform is None else outcome)
-        tables = samples.groups.share(collect(population), "population")
-        solved = samples.groups.each(lambda index: _solve(samples[index], tables[index], target, prior))
+        if isinstance(target, CensusCells):
+            tables = samples.groups.share(target.read(side, executor), "census")
+        else:
+            tables = samples.groups.share(collect(side), "population")
+        solved = samples.groups.each(
+            lambda index: _solve(samples[index], tables[index], target, prior, reporting)
+        )
         estimates, rows = samples.groups.stack([item for item, _ in solved])
         return BayesFit("hb_nested_error", method, domains, estimates, rows, [part for _, part in solved])
 
-    keys = {**{name: schema[name] for name in groups}, **known.key_schema}
-    return Plan(pl.Schema({**keys, **result_schema(_EXTRAS)}), run)
+    return Plan(pl.Schema({**{name: schema[name] for name in groups}, **keys, **result_schema(extras)}), run)
 
 
 def _logarithm(outcome: Term) -> Term:
@@ -139,10 +168,22 @@ class _Target:
 
     population: Population
     transform: Transform | None
-    reporting: Reporting
 
 
-def _solve(sample: Sample, table: pl.DataFrame, target: _Target, prior: Prior) -> tuple[pl.DataFrame, Part]:
+def _solve(
+    sample: Sample, table: pl.DataFrame, target: _Target | CensusCells, prior: Prior, reporting: Reporting
+) -> tuple[pl.DataFrame, Part]:
+    hyper = _hyperposterior(sample, prior)
+    if isinstance(target, CensusCells):
+        means = LogNormalMeans(hyper, target, sample.keys, sample.count, reporting)
+        result, stored = means.result(table, quiet=False)
+        return result, Part(CensusModel(means, stored, reporting), hyper.parameters())
+    table = target.population.read(table)
+    model = HierarchicalNestedError(hyper, target, sample.keys, sample.count, table, reporting)
+    return model.result(table, quiet=False), Part(model, hyper.parameters())
+
+
+def _hyperposterior(sample: Sample, prior: Prior) -> Hyperposterior:
     moments, p = sample.model, len(sample.basis.centre)
     within = Within.of(moments, sample.rows)
     squares, areas = within.squares(moments.within), len(moments.total)
@@ -160,23 +201,17 @@ def _solve(sample: Sample, table: pl.DataFrame, target: _Target, prior: Prior) -
     density = VariancePrior.of(prior, unit * sample.rows / float(moments.total.sum()))
     require_proper(density, areas, areas - within.between)
     start = np.log([sample.rows / moments.total.sum(), unit])
-    hyper = Hyperposterior.fit(data, sample.basis, density, start)
-    table = target.population.read(table)
-    model = HierarchicalNestedError(
-        hyper, target, sample.keys, sample.count, sample.plain.means[p], table, target.reporting
-    )
-    return model.result(table, quiet=False), Part(model, hyper.parameters())
+    return Hyperposterior.fit(data, sample.basis, density, start)
 
 
 @dataclass(frozen=True, eq=False)
 class HierarchicalNestedError(BayesModel):
-    """`keys`, `count` and `direct` describe the sampled domains; `table` is the fitted population table."""
+    """`keys` and `count` describe the sampled domains; `table` is the fitted population table."""
 
     hyper: Hyperposterior
     target: _Target
     keys: pl.DataFrame
     count: Floats
-    direct: Floats
     table: pl.DataFrame
     reporting: Reporting
 
@@ -186,12 +221,19 @@ class HierarchicalNestedError(BayesModel):
         posterior, sampled = self._posterior(table, position), position >= 0
         columns, notes = posterior.summary(self.reporting)
         share = 1 - posterior.effect
-        direct = np.where(sampled, self.direct[position], np.nan)
         synthetic = self.hyper.beta @ (posterior.target + share * posterior.z)
+        direct = np.where(sampled, synthetic + posterior.y - self.hyper.beta @ posterior.z, np.nan)
+        spread = (
+            np.where(sampled, posterior.psi, np.nan) * posterior.effect * self.hyper.parameters()["sigma2_e"]
+        )
+        if transform is not None:
+            spread = spread * transform.slope(direct) ** 2
+            direct, synthetic = transform.inverse(direct), transform.inverse(synthetic)
         columns |= {
             "n": np.where(sampled, self.count[position], 0.0),
-            "direct": direct if transform is None else transform.inverse(direct),
-            "synthetic": synthetic if transform is None else transform.inverse(synthetic),
+            "direct": direct,
+            "direct_mse": np.where(np.isinf(spread), np.nan, spread),
+            "synthetic": synthetic,
             "gamma": np.minimum(share + posterior.effect * posterior.gamma, 1.0),
         }
         notes = {UNSAMPLED: ~sampled, _GEOMETRIC: np.full(len(sampled), transform is not None), **notes}

@@ -186,7 +186,9 @@ class BayesFit(Fit):
         arviz = import_extra("arviz", "arviz", "to_arviz")
         samples = self._samples()
         variables, dims = {"theta": self._joined(samples)}, {"theta": ["domain"]}
-        coords = {"domain": _labels(pl.DataFrame(self._keys)) or list(range(self.estimates.height))}
+        coords = {
+            "domain": _labels(pl.DataFrame(self._keys)) if self.domain else list(range(self.estimates.height))
+        }
         for name in samples[0].parameters:
             if not self.over:
                 variables[name] = samples[0].parameters[name]

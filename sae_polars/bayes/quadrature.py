@@ -158,7 +158,7 @@ def laplace(log_density: LogDensity, start: Floats, tolerance: float) -> tuple[F
     covariance = unit
     for _ in range(60):
         found = log_density(point + stencil * spacing)
-        if not np.isfinite(found).all():
+        if not (np.abs(found) < 1e100).all():
             break
         height, rest = found[0], found[1:] - found[0]
         up, down, mixed = rest[:size], rest[size : 2 * size], rest[2 * size :].reshape(2, -1).sum(axis=0)
@@ -166,10 +166,11 @@ def laplace(log_density: LogDensity, start: Floats, tolerance: float) -> tuple[F
         for (j, k), value in zip(pairs, mixed, strict=True):
             curvature[j, k] = curvature[k, j] = -(value + curvature[j, j] + curvature[k, k]) / 2
         values, vectors = np.linalg.eigh(curvature / np.outer(spacing, spacing))
-        covariance = vectors / np.maximum(np.abs(values), 0.05) @ vectors.T
+        values = np.clip(np.abs(values), 0.05, 1e11)
+        covariance = vectors / values @ vectors.T
         gradient = (up - down) / (2 * spacing)
         step = covariance @ gradient
-        earlier, spacing = spacing, np.minimum(0.3 / np.sqrt(np.diag(np.linalg.inv(covariance))), 0.3)
+        earlier, spacing = spacing, np.minimum(0.3 / np.sqrt(vectors**2 @ values), 0.3)
         if gradient @ step < tolerance and (earlier < 5 * spacing).all():
             break
         step = step / max(1.0, np.abs(step).max() / 3)

@@ -61,7 +61,7 @@ def shrink(
 @kernel
 def leap(generator: np.random.Generator, root: Floats, coordinate: int) -> float:
     """A Cauchy step for one coordinate. The log of a variance has a long tail that ellipses seldom reach."""
-    return 2.0 * root[coordinate, coordinate] * math.tan(math.pi * (generator.random() - 0.5))
+    return float(2.0 * root[coordinate, coordinate] * math.tan(math.pi * (generator.random() - 0.5)))
 
 
 @kernel

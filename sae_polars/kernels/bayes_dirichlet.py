@@ -52,7 +52,7 @@ def _unpack(point: Floats, overall: Floats, small: Floats) -> float:
         later[stages] = 0.0
         for k in range(stages, 0, -1):
             later[k - 1] = later[k] + shares[k]
-    return total + point[stages] - 2.0 * math.log1p(math.exp(point[stages]))
+    return float(total + point[stages] - 2.0 * math.log1p(math.exp(point[stages])))
 
 
 @kernel
@@ -69,8 +69,10 @@ def _meet(x: Floats, pull: Floats, mass: Floats, logit: float) -> tuple[float, f
             slope += mass[i] * (odds * rest) * rest * pull[i]
         miss = math.log(taken / left) - logit
         step = -miss / (slope / taken + slope / left)
-        if abs(miss) < 1e-8:
+        if abs(miss) < 1e-8 and abs(step) < 1e-5:
             return c + step, slope
+        if abs(miss) < 1e-13:
+            return c, slope
         if miss < 0.0:
             low = c
         else:
@@ -206,13 +208,15 @@ def _sweep(
     log_weights: Floats,
     alpha: Floats,
     pivot: int,
+    first: int,
     window: int,
     order: Ints,
 ) -> None:
-    """Pair the areas at random, within about `window` places, and trade each category against the pivot."""
-    areas = len(order)
+    """Pair the areas from `first` on, at random within about `window` places, and trade each category
+    against the pivot."""
+    areas = len(order) - first
     for i in range(areas):
-        order[i] = i
+        order[i] = first + i
     for i in range(areas - 1):
         j = i + int(generator.random() * min(window, areas - i))
         order[i], order[j] = order[j], order[i]
@@ -310,7 +314,12 @@ def advance(
         # Areas come sorted by how much they can move the sum. Trades between neighbours move both far;
         # trades between any two carry mass across the whole table.
         for sweep in range(_SWEEPS if areas > 1 else 0):
-            _sweep(generator, logs, hits, log_weights, small[0], pivot, 4 if sweep % 2 else areas, order)
+            top = areas
+            # The areas that weigh most have few equals, and so need more trades.
+            while top == areas or top > 2:
+                window = 4 if sweep % 2 and top == areas else top
+                _sweep(generator, logs, hits, log_weights, small[0], pivot, areas - top, window, order)
+                top = top // 4 if top > 256 else top // 2
         if len(point) > categories:
             _renew(generator, logs, hits, weights, overall, small, point)
         _standardise(logs, hits, later, small, e, work[0])

@@ -51,7 +51,7 @@ def _log_density(
         effect = sigma * precision[i] * rest * (centre[i] - x[i]) + math.sqrt(rest) * e[i]
         x[i] += sigma * effect
         total += _likelihood(x[i], y[i], c[i], k) + 0.5 * (log(rest) - effect * effect)
-    return total
+    return float(total)
 
 
 @kernel

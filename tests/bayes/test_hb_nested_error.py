@@ -76,10 +76,35 @@ def test_log_gives_the_geometric_mean_and_says_so():
         sae.hb_nested_error(ROWS.with_columns(pl.col("y") - 19), "y", **MODEL, transform="log")
 
 
+def test_log_with_a_census_gives_the_arithmetic_mean():
+    rng = np.random.default_rng(4)
+    area, x, kind = (
+        np.repeat(np.arange(30), 2_000),
+        rng.normal(size=60_000).round(1),
+        rng.random(60_000) < 0.3,
+    )
+    y = np.exp(1 + 0.5 * x + 0.4 * kind + rng.normal(0, 0.3, 30)[area] + rng.normal(0, 0.7, 60_000))
+    census = pl.DataFrame({"area": area, "x": x, "kind": np.where(kind, "a", "b"), "y": y})
+    sample, truth = census.gather_every(50).filter(pl.col("area") > 0), y.reshape(30, -1).mean(axis=1)
+    options = {"x": ["x", "kind"], "domain": "area", "transform": "log", "seed": 1, "draws": 1_000}
+    fit = sae.fit.hb_nested_error(sample, "y", census=census, **options)
+    got = fit.estimates
+    scores = (got["estimate"].to_numpy() - truth) / got["se"].to_numpy()
+    assert abs(scores.mean()) < 0.5
+    assert 0.65 < scores.std() < 1.35
+    assert got["n"].to_list() == [0] + [40] * 29
+    cells = census.group_by("area", "x", "kind").len()
+    assert_frame_equal(sae.hb_nested_error(sample, "y", census=cells, count="len", **options), got)
+    assert_frame_equal(fit.predict(census), got)
+    with pytest.raises(sae.DataError, match="level"):
+        fit.predict(census.with_columns(kind=pl.lit("c")))
+
+
 def test_domain_sampled_whole_is_known():
     sizes = POPULATION.with_columns(N=pl.when(area=0).then((ROWS["area"] == 0).sum()).otherwise("N"))
     row = sae.hb_nested_error(ROWS, "y", **{**MODEL, "population": sizes}, size="N").row(0, named=True)
-    assert (row["estimate"], row["upper"], row["mse"]) == pytest.approx((row["direct"], row["direct"], 0))
+    mean = ROWS.filter(area=0)["y"].mean()
+    assert (row["estimate"], row["upper"], row["direct"], row["mse"]) == pytest.approx((mean, mean, mean, 0))
     with pytest.raises(sae.DataError, match="below the number"):
         sae.hb_nested_error(ROWS, "y", **MODEL, size=pl.col("N") / 10)
 

@@ -51,6 +51,23 @@ CASES = [
         keeps_rows=False,
         **UNITS,
     ),
+    Case(
+        "hb_nested_error",
+        ROWS,
+        "y",
+        {
+            "x": ["x1", "x2"],
+            "domain": "area",
+            "census": ROWS.drop("y"),
+            "transform": "log",
+            "draws": 200,
+            "seed": 1,
+        },
+        "census",
+        keeps_rows=False,
+        tolerance=1e-7,
+        **UNITS,
+    ),
     Case("beta_binomial", COUNTS, "s", BINOMIAL, numeric="s", **COUNTED),
     Case("logit_normal", COUNTS, "s", BINOMIAL, numeric="n", **COUNTED),
     Case(
