@@ -184,7 +184,7 @@ class LinearPosterior(Posterior):
 
         def loadings(rows: slice) -> Floats:
             found = self.marginals(rows)
-            means, slope = found.conditional_moments()[0][kept], np.ones_like(found.mean)
+            means, slope = np.minimum(found.conditional_moments()[0][kept], 1e100), np.ones_like(found.mean)
             if self.transform is not None:
                 nodes, chances = np.polynomial.hermite_e.hermegauss(9)
                 around = np.minimum(found.mean[..., None] + np.sqrt(found.variance)[..., None] * nodes, 300)

@@ -195,8 +195,12 @@ class NormalMixture(Smooth):
         """The mean and variance of θ at each node."""
         if self.transform is None:
             return self.mean, self.variance
-        with np.errstate(over="ignore"):
+        if self.transform.name != "log":
             return self.transform.moments(self.mean, self.variance)
+        # Overflow at the outer nodes is no error here: it is how a missing moment shows.
+        with np.errstate(over="ignore"):
+            mean = np.exp(self.mean + self.variance / 2)
+            return mean, mean**2 * np.expm1(self.variance)
 
     def moments(self) -> tuple[Floats, Floats]:
         means, variances = self.conditional_moments()
