@@ -15,7 +15,7 @@ from sae_polars.core.arguments import choice, confidence, schema_of
 from sae_polars.core.deferral import collect
 from sae_polars.core.errors import ArgumentError, DataError, listing, warn
 from sae_polars.core.fit import Fit
-from sae_polars.core.results import normal_quantile, result_frame, result_schema
+from sae_polars.core.results import merged_schema, normal_quantile, result_frame
 from sae_polars.core.terms import Term, floats, term
 from sae_polars.core.types import Column, Floats, Frame, Mask, Names
 from sae_polars.core.verb import Plan, verb
@@ -117,14 +117,13 @@ def benchmark(
         _checked_bounds(bounds),
         confidence(level),
     )
-    if isinstance(schema.get("quality"), pl.Enum):
-        raise ArgumentError("The flags in 'quality' would be out of date. Run flag_quality after benchmark.")
-    written = result_schema(EXTRAS)
-    spent = {*call.y.roots, *call.variance.roots, "note"}
-    lost = [name for name in written if name in schema and name not in spent]
-    if lost and "estimate" not in schema:
-        raise ArgumentError(f"Column {listing(lost)} would be overwritten by the result. Rename it first.")
-    return Plan(pl.Schema({**schema, **written}), partial(call.run, frame))
+    needed = {*geography.within, *(geography.size.roots if geography.size else ())}
+    if not all(name in schema for name in EXTRAS):  # Then they are the user's, not an earlier benchmark's.
+        needed |= {*EXTRAS}
+    written = merged_schema(
+        schema, EXTRAS, spent={*call.y.roots, *call.variance.roots, "note"}, needed=needed
+    )
+    return Plan(written, partial(call.run, frame))
 
 
 def _checked_bounds(bounds: Bounds) -> tuple[float, float] | None:

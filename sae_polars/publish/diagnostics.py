@@ -19,7 +19,7 @@ from sae_polars.core.terms import floats
 from sae_polars.core.types import Column, Floats, Frame, Ints, Names
 from sae_polars.publish import residual_checks
 from sae_polars.publish.brown import Pairs, ShrunkPairs
-from sae_polars.publish.regions import LONG, Geography, Regions
+from sae_polars.publish.regions import LONG, Geography, Regions, numeric_columns
 from sae_polars.publish.residual_checks import LEAST_AREAS, TOO_FEW, Check
 from sae_polars.publish.views import areas_of, estimates_of, parts_of, quantities_of
 from sae_polars.publish.wording import TESTS
@@ -188,7 +188,7 @@ def direct_estimates(
 def _numbers(table: pl.DataFrame, measures: dict[str, Floats], sizes: Floats) -> dict[str, Floats]:
     names = ("estimate", "mse", "direct", "direct_mse", "synthetic", "gamma", "n")
     absent = np.full(table.height, np.nan)
-    numeric = {name for name, dtype in table.schema.items() if dtype.is_numeric()}
+    numeric = numeric_columns(table)
     found = {name: floats(table[name]) if name in numeric else absent for name in names}
     return {**found, **measures, "size": sizes}
 

@@ -14,7 +14,7 @@ from sae_polars.core.keys import match_keys, require_keys
 from sae_polars.core.terms import Term, floats, term
 from sae_polars.core.types import Column, Floats, Frame, Ints, Mask, Names
 from sae_polars.core.verb import Plan, verb
-from sae_polars.publish.regions import Regions, long_keys, with_levels
+from sae_polars.publish.regions import Regions, long_keys, numeric_columns, with_levels
 
 _MEASURES = ("bias", "rmse", "relative_bias", "relative_rmse", "coverage", "width", "mse_ratio", "missing")
 BY_DOMAIN = pl.Schema({"truth": pl.Float64(), **dict.fromkeys(_MEASURES, pl.Float64())})
@@ -97,8 +97,9 @@ class Tally:
     def of(cls, table: pl.DataFrame, y: Term, truth: Floats, area: Ints, areas: int) -> "Tally":
         """`truth` and `area` follow the rows of the table."""
         error = floats(y.read(table)) - truth
+        numeric = numeric_columns(table)
         mse, lower, upper = (
-            floats(table[name]) if y.name == "estimate" and name in table.columns else error * np.nan
+            floats(table[name]) if y.name == "estimate" and name in numeric else error * np.nan
             for name in ("mse", "lower", "upper")
         )
         found = np.isfinite(error)

@@ -67,6 +67,6 @@ def bind_areas(
     return source, geography
 
 
-def own_columns(y: Column, variance: Column) -> bool:
+def own_columns(y: object, variance: object) -> bool:
     """Whether they are a result's own, which its other columns describe."""
     return isinstance(y, str) and isinstance(variance, str) and (y, variance) == ("estimate", "mse")

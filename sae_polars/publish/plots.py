@@ -20,7 +20,7 @@ from sae_polars.publish import charts
 from sae_polars.publish.charts import Chart
 from sae_polars.publish.diagnostics import residuals_of
 from sae_polars.publish.quality import THRESHOLDS
-from sae_polars.publish.regions import NO_LEVEL, long_keys, with_levels
+from sae_polars.publish.regions import NO_LEVEL, long_keys, numeric_columns, with_levels
 from sae_polars.publish.shapes import Shapes
 from sae_polars.publish.views import areas_of, estimates_of, labels_of, parts_of, quantities_of
 
@@ -67,7 +67,7 @@ class Plots:
     def cv(self, *, thresholds: Sequence[float] = THRESHOLDS) -> Chart:
         """The direct and model CVs by the sample size `n`, or by rank without that column."""
         limits = [number("thresholds", value, 0) for value in thresholds]
-        names = self._parts()[0].columns
+        names = numeric_columns(self._parts()[0])
         by_size, paired = "n" in names, {"direct", "direct_mse"} <= set(names)
         direct = pl.col("direct_mse").sqrt() / pl.col("direct").abs() if paired else pl.lit(None)
         table = self._table(Model="cv", Direct=direct, x="n" if by_size else pl.lit(1))
@@ -90,7 +90,7 @@ class Plots:
 
     def intervals(self) -> Chart:
         """The estimates in rank order with their intervals; up to 60 areas are named."""
-        names = self._parts()[0].columns
+        names = numeric_columns(self._parts()[0])
         sampled = pl.col("n") > 0 if "n" in names else pl.lit(True)
         sampled = pl.col("direct").is_not_null() if "direct" in names else sampled
         table = self._table(estimate="estimate", lower="lower", upper="upper", series=sampled)
@@ -99,7 +99,7 @@ class Plots:
 
     def residuals(self) -> Chart:
         """The standardised residuals of the areas against the regression's prediction."""
-        synthetic = "synthetic" in self._parts()[0].columns
+        synthetic = "synthetic" in numeric_columns(self._parts()[0])
         table = self._table(x="synthetic" if synthetic else "estimate", y=self._measure("residual"))
         against = "Synthetic estimate" if synthetic else "Estimate"
         return self._panels(table, lambda rows: charts.residuals(rows, against), "x", "y")
@@ -239,9 +239,12 @@ class Plots:
         """The keys of the panels, and for each its rows: `area`, `row` and the columns, finite or null."""
         table, over, domain = self._parts()
         charts.altair()
-        lacking = [item for item in columns.values() if isinstance(item, str) and item not in table.columns]
+        numeric = numeric_columns(table)
+        lacking = [item for item in columns.values() if isinstance(item, str) and item not in numeric]
         if lacking:
-            raise NothingToPlotError(f"This plot needs the column {listing(lacking)} in the estimates.")
+            raise NothingToPlotError(
+                f"This plot needs the numeric column {listing(lacking)} in the estimates."
+            )
         if table.is_empty():
             raise NothingToPlotError("The frame has no rows, so there is nothing to plot.")
         if domain:

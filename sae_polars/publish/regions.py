@@ -34,6 +34,11 @@ def long_keys(schema: Mapping[str, pl.DataType], taken: Collection[str] = ()) ->
     )
 
 
+def numeric_columns(table: pl.DataFrame) -> list[str]:
+    """The columns that can be result columns. Text under such a name is something else of the user's."""
+    return [name for name, dtype in table.schema.items() if dtype.is_numeric() or dtype == pl.Null]
+
+
 def with_levels(table: pl.DataFrame) -> pl.DataFrame:
     """Keys cannot be null, so name the `level` that `direct` leaves null for a numeric outcome."""
     if "variable" not in table.columns or table.schema.get("level") != pl.String:

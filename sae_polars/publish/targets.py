@@ -15,7 +15,7 @@ from sae_polars.core.errors import ArgumentError, DataError, counted, listing, w
 from sae_polars.core.keys import match_keys, require_keys
 from sae_polars.core.terms import Term, floats, term
 from sae_polars.core.types import Column, Floats, Frame
-from sae_polars.publish.regions import LONG, Geography, Regions, with_levels
+from sae_polars.publish.regions import LONG, Geography, Regions, numeric_columns, with_levels
 
 Target: TypeAlias = float | Column | Frame | Mapping[Any, float]
 
@@ -53,7 +53,7 @@ class Level:
             return target, None
         side = self._rows(with_levels(collect(self.table)), regions, nested)
         rules.enforce(side, [rules.complete(self.value)], self.given, "target")
-        return floats(self.value.read(side)), floats(side["mse"]) if "mse" in side.columns else None
+        return floats(self.value.read(side)), floats(side["mse"]) if "mse" in numeric_columns(side) else None
 
     def _rows(self, side: pl.DataFrame, regions: Regions, nested: bool) -> pl.DataFrame:
         """The side table's row for each region."""

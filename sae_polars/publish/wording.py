@@ -45,7 +45,7 @@ _TRANSFORMED = (
     "The model is fitted on the {} scale, which is that of its coefficients and variances. The estimates are "
     "on the original scale."
 )
-VARIANTS = {
+VARIANTS: dict[tuple[str, str | None], str] = {
     **{("transform", name): _TRANSFORMED.format(name) for name in ("log", "logit", "arcsine")},
     ("transform", "log_shift"): _TRANSFORMED.format("shifted log"),
     ("transform", "box_cox"): _TRANSFORMED.format("Box-Cox"),

@@ -210,3 +210,8 @@ def test_a_fit_keeps_its_groups_apart():
     )
     with pytest.raises(sae.ArgumentError, match="knows its keys"):
         sae.benchmark(fit, target=12, size="N", over="year")
+
+
+def test_a_column_of_the_user_is_not_overwritten():
+    with pytest.raises(sae.ArgumentError, match="'adjustment' would be overwritten"):
+        table().with_columns(adjustment=1.0).sae.benchmark(target=0.5, size="N")

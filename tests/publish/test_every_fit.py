@@ -8,7 +8,7 @@ import polars as pl
 import pytest
 
 import sae_polars as sae
-from sae_polars.publish import report, wording
+from sae_polars.publish import plots, report, wording
 from sae_polars.publish.views import areas_of, estimates_of, has_estimates, quantities_of
 from tests.contract.case import all_cases
 
@@ -87,6 +87,8 @@ def test_report(case, tmp_path, monkeypatch):
     # Drawing takes most of a report's time, and does not depend on the verb.
     monkeypatch.setattr(report, "_picture", lambda converter, panel: "<img>")
     monkeypatch.setattr(report, "_PANELS", 1)
+    monkeypatch.setattr(plots, "_RIDGES", 2)
+    monkeypatch.setattr("altair.utils.schemapi.DEBUG_MODE", False)
     fitted(case, over=True).report(tmp_path / "a.html")
     page = (tmp_path / "a.html").read_text(encoding="utf-8")
     assert case.verb in page

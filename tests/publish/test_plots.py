@@ -113,3 +113,10 @@ def test_what_a_source_lacks_is_named():
     ]:
         with pytest.raises(sae.SaeError, match=message):
             call()
+
+
+def test_text_under_the_name_of_a_result_is_not_plotted():
+    frame = pl.DataFrame({"estimate": [1.0, 2.0], "cv": 0.1, "n": "many", "direct": "yes"})
+    assert sae.Plots(frame).cv().title["text"] == "Precision of each area"
+    with pytest.raises(sae.DataError, match="numeric column 'direct'"):
+        sae.Plots(frame).direct()
