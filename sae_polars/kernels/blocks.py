@@ -8,7 +8,7 @@ from sae_polars.kernels.compiler import Floats, Mask, kernel
 from sae_polars.kernels.linalg import inverse_root
 
 # Correlations that were rounded, or that sum to a constraint, may be this far from semi-definite.
-_SLACK = 1e-8
+_SLACK = 1e-6
 
 
 @kernel

@@ -111,6 +111,24 @@ def test_prediction():
     same(lazy.collect().filter(wave=2), found.estimates)
 
 
+def test_covariate_that_depends_on_other_rows_is_not_recomputed():
+    with pytest.raises(sae.DataError, match="depends on other rows"):
+        fit(x=pl.col("x") - pl.col("x").mean()).predict(WIDE.head(3))
+
+
+@pytest.mark.parametrize("dtype", [pl.Float64, pl.Float32])
+def test_shares_that_add_up_to_one_are_refused(dtype):
+    y0, y1, v0, v1, c01 = map(pl.col, ("y0", "y1", "v0", "v1", "c01"))
+    frame = WIDE.with_columns(y2=1 - y0 - y1, v2=v0 + v1 + 2 * c01, c02=-v0 - c01, c12=-v1 - c01)
+    with pytest.raises(sae.DataError, match="Leave one of them out"):
+        fit(frame.cast({pl.Float64: dtype}), x="x")
+
+
+def test_errors_far_below_the_effects_keep_their_size():
+    result = fit(WIDE.drop_nulls().with_columns(pl.col(r"^[vc]\d+$") * 1e-15)).estimates
+    np.testing.assert_allclose(result["mse"], result["direct_mse"], rtol=1e-6)
+
+
 def test_degenerate_variances():
     frame = WIDE.with_columns(
         pl.when(pl.col("area") != 5).then(pl.col("v0", "c01", "c02")).otherwise(0.0).name.keep()

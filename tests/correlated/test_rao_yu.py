@@ -106,6 +106,30 @@ def test_dates_written_as_numbers_warn(codes):
     assert any("looks like dates" in str(item.message) for item in given)
 
 
+def test_huge_area_effects_cost_no_precision():
+    times = np.arange(5)
+    frame = samples.panel(np.eye(36), samples.ar1(times, 0.5), times, missing=[7, 30])
+
+    def less_level(size):
+        level = size * pl.col("area").sin()
+        found = sae.rao_yu(
+            frame.with_columns(pl.col("y") + level), "y", variance="v", domain="area", time="year"
+        )
+        return found.select(pl.col("estimate") - level, "mse").to_numpy()
+
+    np.testing.assert_allclose(less_level(1e5), less_level(2e3), rtol=2e-3)
+
+
+def test_wave_that_the_covariance_table_cannot_cover_is_noted():
+    times = np.arange(5)
+    frame = samples.panel(np.eye(36), samples.ar1(times, 0.5), times)
+    table = pl.DataFrame({"area": range(36), "from": 3, "to": 4, "covariance": 0.1})
+    found = sae.fit.rao_yu(frame, "y", variance="v", x="x", domain="area", time="year", covariance=table)
+    assert found.estimates["note"].is_null().all()
+    notes = found.predict(frame.filter(year=4).with_columns(year=5))["note"]
+    assert notes.str.contains("taken as independent").sum() == 36
+
+
 def test_negative_autocorrelation():
     years = np.arange(5)
     frame = samples.panel(np.eye(30), samples.ar1(years, -0.6), years)

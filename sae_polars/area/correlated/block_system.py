@@ -2,6 +2,7 @@
 
 A block is an area and its slots are periods or outcomes, so that time is linear in the areas. A dense spatial
 model is a single block. W stands for V_i⁻¹, with zeros in the slots that have no estimate.
+B = GW holds the weights of the BLUP, and R = I - B.
 """
 
 import math
@@ -55,13 +56,21 @@ class BlockSystem:
 
     def smooth(self, solution: Solution) -> Smoothed:
         state, fitted = self._state(solution.theta), solution.regression
-        g = state.covariance.matrix
-        pull = _times(state.inverse, self.y - self.z @ fitted.beta)
-        lever = _right(state.weighted_z, fitted.root)
-        # With R = I - GW, the errors of the BLUP have the covariance RG.
-        g1 = np.diag(g) - np.einsum("ijk,jk->ik", _right(state.inverse, g), g)
-        shared = _right(self.z, fitted.root) - g @ lever
-        found = (pull @ g, np.maximum(g1, 0.0), shared, np.einsum("ijj->ij", state.inverse), pull, lever)
+        g, residual, g1 = state.covariance.matrix, self.y - self.z @ fitted.beta, np.empty(self.y.shape)
+        for part in _chunks(len(g1), g.size):
+            # Unlike G - BG, the sum RGR' + BΨB' keeps its precision when G is far larger than Ψ.
+            blup = state.blup[part]
+            rest = np.eye(len(g)) - blup
+            g1[part] = _row_products(_right(rest, g), rest) + _row_products(blup @ self.psi[part], blup)
+        whitened = _right(self.z, fitted.root)
+        found = (
+            _times(state.blup, residual),
+            np.maximum(g1, 0.0),
+            whitened - state.blup @ whitened,
+            np.einsum("ijj->ij", state.inverse),
+            _times(state.inverse, residual),
+            _right(state.weighted_z, fitted.root),
+        )
         return Smoothed(*map(self._rows, found))
 
     def second_order(self, solution: Solution) -> SecondOrder:
@@ -78,9 +87,9 @@ class BlockSystem:
             rest, inverse = self._unexplained(state, part)
             for direction in directions:
                 moved = _right(rest, direction)
-                g3[part] += np.einsum("ijk,ijk->ij", moved @ inverse, moved)
+                g3[part] += _row_products(moved @ inverse, moved)
             if solution.bias.any():
-                drift[part] = np.einsum("ijk,ijk->ij", _right(rest, tilt), rest)
+                drift[part] = _row_products(_right(rest, tilt), rest)
         return SecondOrder(self._rows(g3), np.zeros(len(self.cells)), self._rows(drift))
 
     def effect_variance(self, solution: Solution) -> Floats:
@@ -94,19 +103,15 @@ class BlockSystem:
         weights = scipy.sparse.csr_array((entries.data, (index, slot)), (len(pairs), slots))
         error = np.empty(len(pairs))
         for part in _chunks(len(pairs), slots**2 if blocks > 1 else slots):
-            spread = weights[part] @ state.covariance.matrix
-            pulled = (
-                _times(state.inverse[pairs[part] % blocks], spread)
-                if blocks > 1
-                else spread @ state.inverse[0]
-            )
-            error[part] = np.einsum("ij,ij->i", spread, weights[part].toarray() - pulled)
+            own, wanted = pairs[part] % blocks if blocks > 1 else slice(None), weights[part].toarray()
+            taken = _left(wanted, state.blup[own])
+            rest = wanted - taken
+            error[part] = (rest @ state.covariance.matrix * rest + _left(taken, self.psi[own]) * taken).sum(1)
         return np.asarray(np.bincount(pairs // blocks, error, members.shape[0]), np.float64)
 
     def _unexplained(self, state: "_State", part: slice) -> tuple[Floats, Floats]:
         """R and W for some blocks."""
-        g, inverse = state.covariance.matrix, state.inverse[part]
-        return np.eye(len(g)) - g @ inverse, inverse
+        return np.eye(self.y.shape[1]) - state.blup[part], state.inverse[part]
 
     def _state(self, theta: Floats) -> "_State":
         if self._last is None or not np.array_equal(self._last.theta, theta):
@@ -140,7 +145,7 @@ class _State:
     def __init__(
         self, theta: Floats, covariance: Covariance, z: Floats, y: Floats, sampled: Mask, psi: Floats
     ) -> None:
-        self.theta, self.covariance, self.deviance = theta, covariance, math.inf
+        self.theta, self.covariance, self.psi, self.deviance = theta, covariance, psi, math.inf
         self.inverse, log_determinant = _invert(covariance.matrix, psi, sampled)
         if math.isnan(log_determinant):
             return
@@ -151,6 +156,15 @@ class _State:
             self.regression, self.pull = regression, _times(self.inverse, residual)
             self.lever = _right(self.weighted_z, regression.root)
             self.deviance = log_determinant + float(np.einsum("ij,ij", residual, self.pull))
+
+    @cached_property
+    def blup(self) -> Floats:
+        """Every B = GW, refined once, since a large G magnifies the rounding in W."""
+        g, blup = self.covariance.matrix, np.empty(self.inverse.shape)
+        for part in _chunks(len(blup), g.size):
+            first = g @ self.inverse[part]
+            blup[part] = first + (g - first @ (g + self.psi[part])) @ self.inverse[part]
+        return blup
 
     @cached_property
     def information(self) -> Information:
@@ -249,6 +263,16 @@ def _flat(stack: Floats) -> Floats:
 def _right(stack: Floats, matrix: Floats) -> Floats:
     """Each matrix of a stack times the same matrix, in one product."""
     return (_flat(stack) @ matrix).reshape(*stack.shape[:-1], -1)
+
+
+def _left(vectors: Floats, stack: Floats) -> Floats:
+    """Each vector times its own matrix, or times the only one."""
+    return vectors @ stack[0] if len(stack) == 1 else (vectors[:, None] @ stack)[:, 0]
+
+
+def _row_products(one: Floats, other: Floats) -> Floats:
+    """The diagonal of each AB'."""
+    return np.asarray(np.einsum("ijk,ijk->ij", one, other))
 
 
 def _times(stack: Floats, vectors: Floats) -> Floats:

@@ -29,7 +29,7 @@ AreaCovariance: TypeAlias = Literal["unstructured", "diagonal"]
 
 MOST_OUTCOMES = {"unstructured": 15, "diagonal": 50}
 MOST_MATRIX_ENTRIES = 100_000_000
-_ZERO = 1e-9
+_ZERO, _TIED = 1e-9, 1e-4
 
 
 @verb
@@ -135,6 +135,7 @@ def _solve(outcomes: Outcomes, options: Options, structure: AreaCovariance) -> t
         pairs += _linked_pairs(names, direct.sampled)
     layout = Layout(tuple(bases), typical, tuple(pairs))
     system, z = layout.system(outcomes, direct)
+    _require_untied(names, direct, z)
     evaluate = partial(system.point, restricted=options.method == "reml")
     if structure == "diagonal":
         variances = [
@@ -329,6 +330,24 @@ def _linked_pairs(names: Sequence[str], sampled: Mask) -> list[tuple[int, int]]:
             "covariance of their area effects cannot be estimated. Use structure='diagonal'."
         )
     return pairs
+
+
+def _require_untied(names: Sequence[str], direct: Direct, z: Floats) -> None:
+    """A sum of outcomes with neither effects nor errors makes the likelihood unbounded."""
+    complete = direct.sampled.all(axis=1)
+    errors = direct.covariance[complete].sum(axis=0)
+    unit = np.sqrt(np.diag(errors))
+    if not unit.all() or np.linalg.eigvalsh(errors / np.outer(unit, unit))[0] >= _TIED:
+        return
+    y, covariates = direct.y[complete], z.reshape(*direct.y.shape, -1)[complete].sum(axis=1)
+    residual = y - covariates @ np.linalg.lstsq(covariates, y)[0]
+    values, vectors = np.linalg.eigh((errors + residual.T @ residual) / np.outer(unit, unit))
+    if values[0] < _TIED:
+        tied = listing(name for name, part in zip(names, vectors[:, 0], strict=True) if abs(part) > 0.01)
+        raise DataError(
+            f"The outcomes {tied} and their errors are tied by a formula, as shares that add up to one are. "
+            "Leave one of them out: its estimate is what the others leave."
+        )
 
 
 def _reported(

@@ -12,7 +12,7 @@ import polars as pl
 
 from sae_polars import kernels
 from sae_polars.core import rules
-from sae_polars.core.area_table import AreaEstimates, Areas, AreaTable, Degenerate, in_table_order
+from sae_polars.core.area_table import AreaEstimates, AreaModel, Areas, AreaTable, Degenerate, in_table_order
 from sae_polars.core.arguments import key_names, schema_of
 from sae_polars.core.deferral import collect
 from sae_polars.core.errors import ArgumentError, DataError, counted, listing
@@ -116,11 +116,14 @@ class OutcomeTable:
 
     def read(self, table: pl.DataFrame) -> "Outcomes":
         """Check a collected table and take its numbers."""
-        areas = tuple(layout.read(table) for layout in self.tables)
+        return Outcomes(self, tuple(layout.read(table) for layout in self.tables), self.between(table))
+
+    def between(self, table: pl.DataFrame) -> dict[tuple[int, int], Floats]:
+        """The sampling covariances in a table."""
         between = {pair: floats(item.read(table)) for pair, item in self.covariance.items()}
         if any(np.isinf(values).any() for values in between.values()):
             rules.enforce(table, [*map(rules.not_infinite, self.covariance.values())], self.tables[0].domain)
-        return Outcomes(self, areas, between)
+        return between
 
     def write(self, table: pl.DataFrame, found: AreaEstimates) -> pl.DataFrame:
         """The long table. The arrays of `found` are flat, area after area."""
@@ -245,30 +248,22 @@ class OutcomeModel(Model):
         return layout.schema(schema)
 
     def predict(self, new: pl.DataFrame) -> pl.DataFrame:
-        fitted = self.outcomes
-        layout = replace(fitted.layout, tables=tuple(replace(item, over=()) for item in fitted.layout.tables))
+        fitted, layout = self.outcomes, self.outcomes.layout
+        areas = tuple(AreaModel(item).read(new) for item in fitted.areas)
         if self._carries_survey(new.schema):
-            return layout.write(new, self.estimate(layout.read(new)))
-        bare = [replace(table, observed={}).read(new) for table in layout.tables]
-        position = np.full(new.height, -1)
-        if layout.tables[0].domain:
-            position = match_keys(
-                bare[0].keys, fitted.areas[0].keys, "the new table", "the fit", overlap=False
-            )
-
-        def carried(values: Floats) -> Floats:
-            return np.where(position >= 0, values[position], np.nan)
-
-        areas = tuple(
-            replace(item, layout=table, values={name: carried(values) for name, values in old.values.items()})
-            for item, table, old in zip(bare, layout.tables, fitted.areas, strict=True)
-        )
-        between = {pair: carried(values) for pair, values in fitted.between.items()}
+            for item in layout.covariance.values():
+                item.require_by_row(fitted.areas[0].table, new, whole=not layout.tables[0].over)
+            between = layout.between(new)
+        else:
+            position = np.full(new.height, -1)
+            if layout.tables[0].domain:
+                known = fitted.areas[0].keys
+                position = match_keys(areas[0].keys, known, "the new table", "the fit", overlap=False)
+            between = {pair: np.append(values, np.nan)[position] for pair, values in fitted.between.items()}
         return layout.write(new, self.estimate(Outcomes(layout, areas, between)))
 
     def _carries_survey(self, schema: pl.Schema) -> bool:
-        outcomes = (table.observed["y"] for table in self.outcomes.layout.tables)
-        return any(all(name in schema for name in item.roots) for item in outcomes)
+        return any(table.observed["y"].is_in(schema) for table in self.outcomes.layout.tables)
 
 
 def _pairs(

@@ -138,12 +138,16 @@ class ByLag:
 
 @dataclass(frozen=True, eq=False)
 class ByPair:
-    """The correlation between the times `start` and `end` of one `area`; zero for pairs not listed."""
+    """The correlation between the times `start` and `end` of one `area`; zero for pairs not listed.
+
+    The table can say nothing of the times after `latest`, the last that was sampled.
+    """
 
     area: Ints
     start: Floats
     end: Floats
     values: Floats
+    latest: float
 
     @classmethod
     def read(cls, table: pl.DataFrame, areas: Areas, sampled: Mask, places: Floats) -> "ByPair":
@@ -184,9 +188,8 @@ class ByPair:
         )
         once = once[values[once] != 0]
         one, other = one[once], other[once]
-        return cls(
-            places[one, 0].astype(np.int64), places[one, 1], places[other, 1], values[once] / spread[once]
-        )
+        area, latest = places[one, 0].astype(np.int64), float(places[sampled, 1].max())
+        return cls(area, places[one, 1], places[other, 1], values[once] / spread[once], latest)
 
     def correlation(self, areas: Ints, times: Floats) -> Floats:
         found = np.tile(np.eye(len(times)), (len(areas), 1, 1))

@@ -35,6 +35,7 @@ from sae_polars.core.verb import Plan, verb
 TimeEffects: TypeAlias = Literal["ar1", "random_walk", "independent"]
 
 FORECAST = "forecast: later than every sampled period"
+NEW_WAVE = "later than covariance=: sampling error taken as independent"
 MOST_PERIODS = 500
 MOST_PAIRS, MOST_SPARSE_PAIRS = 50_000_000, 5_000_000
 """Limits on areas × periods², without and with sparse matrices."""
@@ -247,8 +248,11 @@ class Panel:
         return SparseSystem(both, parameters, rows.z, rows.y, noise[cells][:, cells], float(logarithms.sum()))
 
     def notes(self, rows: Rows) -> Notes:
-        islands = island_notes(self.lattice, rows.places[:, 0].astype(np.int64)) if self.lattice else {}
-        return {FORECAST: rows.places[:, 1] > rows.places[rows.sampled, 1].max(initial=-math.inf), **islands}
+        area, time = rows.places.T
+        notes = {FORECAST: time > time[rows.sampled].max(initial=-math.inf)}
+        if isinstance(self.errors, ByPair):
+            notes[NEW_WAVE] = rows.sampled & (time > self.errors.latest)
+        return {**notes, **(island_notes(self.lattice, area.astype(np.int64)) if self.lattice else {})}
 
     def report(self, theta: Mapping[str, float]) -> Mapping[str, float]:
         return {**theta, "step": self.calendar.step}
