@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 import scipy
 
-from sae_polars.area import eblup_mse, eblup_resampling
+from sae_polars.area import eblup_mse, eblup_resampling, survey_values
 from sae_polars.area.eblup import AreaData, Eblup, Estimator, Method, Shrinkage, fit_eblup
 from sae_polars.area.eblup_mse import ErrorEstimate
 from sae_polars.area.eblup_resampling import Resampling
@@ -69,21 +69,11 @@ class Options:
 
     def usable(self, areas: Areas) -> tuple[Mask, Notes]:
         """Which areas have a direct estimate that the model can use."""
-        counts = "n" in areas.values
-        sampled, notes = areas.direct(self.degenerate, variance="n" if counts else "variance")
-        if self.transform:
-            self.transform.check(areas, sampled, ends=counts)
-        return sampled, notes
+        return survey_values.usable(areas, self.degenerate, self.transform)
 
     def observed(self, areas: Areas, sampled: Mask) -> tuple[Floats, Floats]:
         """The direct estimates and their variances on the model's scale."""
-        y, psi = areas.values["y"], _direct_variance(areas)
-        if self.degenerate == "exact":
-            psi = np.where(sampled & ~areas.direct("unsampled")[0], 0.0, psi)
-        if self.transform:
-            y, psi = self.transform.forward(y, psi)
-        if "n" in areas.values:
-            psi = 0.25 / np.where(sampled, areas.values["n"], 1.0)
+        y, psi = survey_values.observed(areas, sampled, self.degenerate, self.transform)
         return y, psi + 0.25 / areas.values["size"] if "size" in areas.values else psi
 
     def arrays(
@@ -143,7 +133,7 @@ def publish(
     if options.mse == "none":
         columns |= dict.fromkeys(("mse", "lower", "upper"), np.full(len(areas), np.nan))
     more = {NO_MSE: np.ones(len(areas), bool)} if options.mse == "none" else error.notes
-    columns["direct"], columns["direct_mse"] = areas.values["y"], _direct_variance(areas)
+    columns["direct"], columns["direct_mse"] = areas.values["y"], survey_values.direct_variance(areas)
     return AreaEstimates(columns, {**notes, **more})
 
 
@@ -202,13 +192,6 @@ def _require_deletable(areas: Areas, data: AreaData) -> None:
             f"The model cannot be refitted without {areas.named(alone if alone.any() else data.sampled)}, as "
             "the jackknife needs. Merge rare levels, use fewer covariates, or use mse='analytic'."
         )
-
-
-def _direct_variance(areas: Areas) -> Floats:
-    if "n" not in areas.values:
-        return areas.values["variance"]
-    y, n = areas.values["y"], areas.values["n"]
-    return y * (1 - y) / np.where(n > 0, n, np.nan)
 
 
 @dataclass(frozen=True, eq=False)

@@ -188,7 +188,10 @@ class Fit(Publishable):
         keeps_rows = self._parts[0].model.keeps_rows
         tables = groups.split(new if keeps_rows else new.drop(self.over))
         frames = groups.each(lambda index: self._parts[position[index]].model.predict(tables[index]))
-        return pl.concat(frames)[np.argsort(groups.order)] if keeps_rows else groups.stack(frames)[0]
+        if not keeps_rows:
+            return groups.stack(frames)[0]
+        whole = pl.concat(frames)
+        return whole[np.argsort(groups.order.repeat(whole.height // new.height), kind="stable")]
 
     def _title(self) -> str:
         return f"{self.verb} ({self.method})" if self.method else self.verb

@@ -34,7 +34,8 @@ class Model:
     """The fitted state of one group. Subclasses are frozen dataclasses of plain data, so that they pickle."""
 
     keeps_rows: ClassVar[bool] = False
-    """Whether `predict` returns the new table's own rows. If not, it is not shown the `over` columns."""
+    """Whether `predict` returns the new table's own rows, each equally often. If not, it is not shown the
+    `over` columns."""
 
     def predicted_schema(self, schema: pl.Schema) -> pl.Schema:
         """The schema that `predict` returns for a table of this schema, whose columns it checks."""

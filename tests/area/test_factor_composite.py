@@ -2,6 +2,7 @@ import numpy as np
 import polars as pl
 import pytest
 from numpy.testing import assert_allclose
+from polars.testing import assert_frame_equal
 from scipy.linalg import block_diag
 
 import sae_polars as sae
@@ -145,3 +146,10 @@ def test_vanished_factor_warns_and_leaves_the_mse_independent_of_row_order():
         result = sae.factor_composite(frame, **options)
     other = sae.factor_composite(frame.reverse(), **options).sort("area", maintain_order=True)
     assert_allclose(other["mse"], result["mse"], rtol=1e-5)
+
+
+def test_predict_keeps_the_row_order_across_groups():
+    frame, options, _ = factor_sample(1, regions=30, size=4)
+    frame = frame.with_columns(wave=pl.col("area") % 2)
+    fit = sae.fit.factor_composite(frame, **options, over="wave")
+    assert_frame_equal(fit.predict(frame.lazy()).collect(), fit.estimates)

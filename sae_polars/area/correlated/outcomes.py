@@ -5,7 +5,7 @@ The long table has each input row once for each outcome, so an array of areas ×
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TypeAlias, TypeVar
+from typing import ClassVar, TypeAlias, TypeVar
 
 import numpy as np
 import polars as pl
@@ -231,6 +231,7 @@ class OutcomeModel(Model):
     """A model of several outcomes. `predict` takes the survey's numbers from the new table if it has those
     columns, and otherwise from the fitted area of the same key; other areas are unsampled."""
 
+    keeps_rows: ClassVar[bool] = True
     outcomes: Outcomes
 
     def estimate(self, outcomes: Outcomes) -> AreaEstimates:
