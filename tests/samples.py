@@ -2,6 +2,11 @@
 
 import numpy as np
 import polars as pl
+import pytest
+
+needs_path_pruning = pytest.mark.skipif(
+    pl.__version__.startswith("1."), reason="only Polars 2 rules files out by their path column"
+)
 
 
 def areas(count=40, seed=1, sigma2=1.0):

@@ -11,7 +11,7 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import sae_polars as sae
-from tests.samples import areas
+from tests.samples import areas, needs_path_pruning
 
 distributed = pytest.importorskip("distributed")
 pytestmark = pytest.mark.filterwarnings("error::sae_polars.SaeWarning")
@@ -128,7 +128,17 @@ def same(got, want):
     assert_frame_equal(got, want, rel_tol=1e-12, abs_tol=0)
 
 
-@pytest.mark.parametrize("query", [direct, calibrate, rake_then_direct, nested_error, ebp, bootstrap])
+@pytest.mark.parametrize(
+    "query",
+    [
+        direct,
+        calibrate,
+        pytest.param(rake_then_direct, marks=needs_path_pruning),
+        nested_error,
+        ebp,
+        bootstrap,
+    ],
+)
 def test_cluster_gives_the_local_result(query, files, client):
     executor = Watched(client)
     lazy = query(files, executor=executor)

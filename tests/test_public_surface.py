@@ -19,7 +19,9 @@ def options(name, function):
     for index, item in enumerate(inspect.signature(function).parameters.values()):
         place = "*" if item.kind is item.KEYWORD_ONLY else index
         if item.name != "self":
-            yield f"{name} [{place}] {item.name}" + ("" if item.default is item.empty else f"={item.default!r}")
+            yield f"{name} [{place}] {item.name}" + (
+                "" if item.default is item.empty else f"={item.default!r}"
+            )
 
 
 def surface():
@@ -35,7 +37,9 @@ def surface():
             fields = getattr(item, "__dataclass_fields__", {}) if issubclass(item, RESULTS) else {}
             yield from (f"{name}.{field}" for field in fields if field[0] != "_")
             for label, member in write_api.members(item):
-                yield from options(f"{name}.{label}", member) if inspect.isfunction(member) else [f"{name}.{label}"]
+                yield from (
+                    options(f"{name}.{label}", member) if inspect.isfunction(member) else [f"{name}.{label}"]
+                )
         elif callable(item):
             yield from options(name, item)
 

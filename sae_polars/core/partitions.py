@@ -31,7 +31,9 @@ def map_partitions(
     """`work` applied to disjoint parts that together hold every row once. The parts come in a fixed order.
 
     Without an executor the whole frame is the one part. `work` must pickle: a module-level function,
-    or a `functools.partial` of one. A domain or a cluster may lie in several parts, and a part may be empty.
+    or a `functools.partial` of one. Put users' expressions in `rows`, never in `work`: one may use a whole
+    column, and the frame must then stay whole.
+    A domain or a cluster may lie in several parts, and a part may be empty.
     """
     if executor is None:
         return iter([work(rows)])
@@ -77,18 +79,24 @@ def _by_position(rows: pl.LazyFrame, plan: str, files: int) -> list[pl.LazyFrame
 
 def _by_file(rows: pl.LazyFrame, plan: str, files: int) -> list[pl.LazyFrame]:
     """Buckets of a column that the scan fills from each file's path, found by its power to rule files out."""
-    buckets, idle = min(4 * files, _MOST_BUCKETS), plan.count("SCAN []")
+    buckets = min(4 * files, _MOST_BUCKETS)
 
-    def reads_nothing(query: pl.LazyFrame) -> bool:
-        return query.explain().count("SCAN []") > idle
+    def idle_scans(condition: pl.Expr) -> int:
+        return rows.filter(condition).explain().count("SCAN []")
 
     # A path column comes after the partition columns of a folder tree, and cuts finer.
     for name, dtype in reversed(list(rows.collect_schema().items())):
         if dtype == pl.String or dtype.is_integer():
             bucket = pl.col(name).hash() % buckets
-            if reads_nothing(rows.filter(bucket == buckets)):
-                parts = [rows.filter(bucket == index) for index in range(buckets)]
-                return [part for part in parts if not reads_nothing(part)]
+            all_idle = idle_scans(bucket == buckets)
+            if all_idle > plan.count("SCAN []"):
+                used = [index for index in range(buckets) if idle_scans(bucket == index) < all_idle]
+                # The first part takes every bucket that no other does, so that no row can be left out.
+                others = [bucket == index for index in used[1:]]
+                return [
+                    rows.filter(item)
+                    for item in (~bucket.is_in(pl.Series(used[1:], dtype=pl.UInt64).implode()), *others)
+                ]
     return []
 
 

@@ -120,7 +120,11 @@ class Population:
 def _given_shares(table: pl.DataFrame, name: str) -> dict[str, Floats]:
     if name in table.columns and table.schema[name] == SHARES:
         long = (
-            table.select(shares=name).with_row_index().explode("shares").unnest("shares").drop_nulls("level")
+            table.select(shares=name)
+            .with_row_index()
+            .explode("shares", empty_as_null=False)
+            .unnest("shares")
+            .drop_nulls("level")
         )
         return {
             str(level): np.bincount(part["index"].to_numpy(), floats(part["share"]), table.height).astype(

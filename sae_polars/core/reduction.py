@@ -18,7 +18,7 @@ ROWS = SCRATCH + "rows"
 """The Int64 count of rows, which every reduced table has."""
 
 _BROKEN = SCRATCH + "broken"
-_BATCH_VALUES = 24_000_000
+_BATCH_VALUES = 16_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +75,17 @@ def reduce_rows(
     if rules:
         first = replace(first, greatest={**first.greatest, _BROKEN: any_broken(rules)})
     checked = [first, *reductions[1:]]
-    parts = list(map_partitions(partial(_reduce, checked), frame.lazy(), executor))
+    rows = frame.lazy()
+    if executor is None and in_memory(rows):
+        parts = [pl.collect_all([item.query(rows) for item in checked], engine="streaming")]
+    else:
+        # The values join the query before it is cut: an expression may use a whole column, as a mean does.
+        values = {
+            _held(index, name): value
+            for index, item in enumerate(checked)
+            for name, value in item.values.items()
+        }
+        parts = list(map_partitions(partial(_reduce, checked), rows.with_columns(**values), executor))
     tables = [item.merge([part[index] for part in parts]) for index, item in enumerate(checked)]
     if not tables[0][ROWS].sum():
         raise DataError(f"There are no rows in {table or 'the frame'}, so there is nothing to estimate.")
@@ -84,26 +94,25 @@ def reduce_rows(
     return tables
 
 
+def _held(index: int, name: str) -> str:
+    return f"{SCRATCH}{index}_{name}"
+
+
 def _reduce(reductions: Sequence[Reduction], rows: pl.LazyFrame) -> list[pl.DataFrame]:
-    if in_memory(rows):
-        return pl.collect_all([item.query(rows) for item in reductions], engine="streaming")
-    # Polars' streaming group-by keeps every row whose key misses its small hot table, so with many
-    # shuffled keys its memory grows with the rows. Grouping batch by batch bounds it.
-    values = {
-        f"{SCRATCH}{index}_{name}": value
-        for index, item in enumerate(reductions)
-        for name, value in item.values.items()
-    }
+    """Reduce rows that hold their values already.
+
+    Polars' streaming group-by keeps every row whose key misses its small hot table, so with many shuffled
+    keys its memory grows with the rows. Grouping batch by batch bounds it.
+    """
+    values = [_held(index, name) for index, item in enumerate(reductions) for name in item.values]
     keys = dict.fromkeys(key for item in reductions for key in item.keys)
-    needed = rows.with_columns(**values).select(*keys, *values) if keys or values else rows
+    needed = rows.select(*keys, *values) if keys or values else rows
     size = min(max(_BATCH_VALUES // (len(keys) + len(values) + 1), 100_000), 4_000_000)
     held: list[list[pl.DataFrame]] = [[] for _ in reductions]
 
     def add(batch: pl.DataFrame) -> None:
         for index, (item, tables) in enumerate(zip(reductions, held, strict=True)):
-            own = batch.lazy().with_columns(
-                pl.col(f"{SCRATCH}{index}_{name}").alias(name) for name in item.values
-            )
+            own = batch.lazy().with_columns(pl.col(_held(index, name)).alias(name) for name in item.values)
             tables.append(item.grouped(own).collect(engine="streaming"))
             if sum(table.height for table in tables[1:]) > max(tables[0].height, size):
                 tables[:] = [item.merge(tables)]

@@ -8,6 +8,7 @@ from polars.testing import assert_frame_equal
 import sae_polars as sae
 from sae_polars.core.deferral import defer, settled
 from sae_polars.core.partitions import split
+from tests.samples import needs_path_pruning
 
 ROWS = pl.DataFrame({"key": np.arange(900) % 7, "value": np.arange(900.0)})
 
@@ -33,6 +34,7 @@ def test_row_by_row_query_is_cut_by_position(folder):
     assert parts_of(pl.scan_parquet(folder / "*.parquet").with_columns(twice=pl.col("value") * 2)) == 3
 
 
+@needs_path_pruning
 def test_filters_joins_and_text_files_are_cut_by_path(folder):
     side = pl.LazyFrame({"key": [1, 2, 2], "label": ["a", "b", "c"]})
     scans = [
@@ -71,3 +73,13 @@ def test_settled_query_computes_its_deferred_steps_once():
 def test_error_of_a_deferred_step_keeps_its_class():
     with pytest.raises(sae.DataError, match="no rows"):
         settled(sae.fay_herriot(ROWS.clear().lazy(), "value", variance="value"))
+
+
+def test_rows_from_outside_the_cut_scan_are_kept(folder):
+    first, second = (
+        pl.scan_parquet(folder / name, include_file_paths="file") for name in ("[01].parquet", "2.parquet")
+    )
+    assert (
+        parts_of(pl.concat([first, second, ROWS.lazy().with_columns(file=pl.col("value").cast(pl.String))]))
+        >= 1
+    )

@@ -1,3 +1,5 @@
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import polars as pl
 import pytest
@@ -36,3 +38,12 @@ def test_empty_file_and_broken_rule_are_refused(tmp_path):
     rule = positive(term("value", rows.collect_schema(), "weight"))
     with pytest.raises(sae.DataError, match=r"negative in 1 row \(key 2\)"):
         reduce_rows(rows, REDUCTIONS, rules=[rule], named_by=["key"])
+
+
+@pytest.mark.filterwarnings("ignore:One worker reads")
+def test_expression_on_a_whole_column_is_not_computed_file_by_file(tmp_path):
+    for index in range(3):
+        pl.DataFrame({"key": [index], "value": [index**2 * 3.0]}).write_parquet(tmp_path / f"{index}.parquet")
+    with ThreadPoolExecutor(2) as pool:
+        by_key, _ = reduce_rows(pl.scan_parquet(tmp_path / "*.parquet"), REDUCTIONS, executor=pool)
+    assert by_key.sort("key")["sum"].to_list() == [-5, -2, 7]
