@@ -8,11 +8,11 @@ import polars as pl
 
 from sae_polars.core import rules
 from sae_polars.core.arguments import SCRATCH, unused
-from sae_polars.core.errors import DataError, counted, listing, warn
+from sae_polars.core.errors import ArgumentError, DataError, counted, listing, warn
 from sae_polars.core.groups import Groups
 from sae_polars.core.keys import match_keys, require_keys
 from sae_polars.core.model_matrix import Coding
-from sae_polars.core.population import Population
+from sae_polars.core.population import SHARES, Population
 from sae_polars.core.terms import Term, floats, term
 from sae_polars.core.types import Column, Floats, Ints, Mask
 from sae_polars.unit.sample import Sample, Samples, UnitLayout
@@ -124,6 +124,12 @@ class PopulationLayout:
     ) -> "PopulationLayout":
         """From a verb's options, for a population table of this schema."""
         finer, finite, sizes = units.keys[len(domain) :], size is not None, None
+        for name in {item.name for item in (*units.x, *units.slopes)} & set(finer) & set(schema):
+            if schema[name] == SHARES or schema[name].is_float():
+                raise ArgumentError(
+                    f"{name!r} is both a covariate and the key of an effect, so population's column could "
+                    f"hold either means or keys. Write the covariate as pl.col({name!r}).alias(...)."
+                )
         if size is not None:
             unused("beside size=", count=count)
             sizes = term(size, schema, "size", table="population")

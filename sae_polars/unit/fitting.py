@@ -8,7 +8,7 @@ from typing import Literal, TypeAlias, TypeVar
 import numpy as np
 import polars as pl
 
-from sae_polars.core.arguments import choice, unused, whole_number
+from sae_polars.core.arguments import SCRATCH, choice, unused, whole_number
 from sae_polars.core.deferral import collect
 from sae_polars.core.errors import ArgumentError
 from sae_polars.core.fit import Fit
@@ -25,6 +25,9 @@ Mse: TypeAlias = Literal["analytic", "bootstrap", "none"]
 
 VARIABLE = "variable"
 ENUMERATED = "every unit is in the sample"
+
+_KEPT = SCRATCH + "kept"
+_PROBED_ROWS = 1_000
 
 
 @dataclass(frozen=True)
@@ -142,6 +145,18 @@ def require_domain(domain: Sequence[str]) -> None:
         raise ArgumentError("domain= must name the key column, or columns, of the areas.")
 
 
+def _require_by_row(frame: Frame, population: PopulationLayout) -> None:
+    """Refuse an expression such as x - x.mean(), which a census would have centred elsewhere."""
+    for item in (*population.x, *population.slopes, population.scale):
+        if item is None or isinstance(item.source, str):
+            continue
+        # Polars moves a filter below an expression that it knows to work row by row, which spares a read.
+        blank = pl.LazyFrame(schema={**frame.collect_schema(), _KEPT: pl.Boolean})
+        if blank.with_columns(item.raw.alias(SCRATCH)).filter(_KEPT).explain().startswith("FILTER"):
+            some = collect(frame.lazy().select(item.roots).head(_PROBED_ROWS))
+            item.require_by_row(some, some, whole=False)
+
+
 def fit_groups(
     kind: type[F],
     verb: str,
@@ -154,6 +169,7 @@ def fit_groups(
     executor: Executor | None,
 ) -> F:
     """Read both tables, `solve` each group, and stack the results."""
+    _require_by_row(frame, output.population)
     table = collect(population)
     samples = layout.read(frame, executor)
     populations = output.population.read(table, samples)

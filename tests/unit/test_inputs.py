@@ -79,7 +79,7 @@ def test_files_and_bootstrap_on_an_executor(name, tmp_path):
     options = {"mse": "bootstrap", "replicates": 30 if name == "one_fold" else 3, "seed": 2}
     with Pickling(2) as executor:
         got = run(name, pl.scan_parquet(tmp_path / "*.parquet"), executor=executor, **options).collect()
-    assert_frame_equal(got, run(name, **options), rel_tol=1e-7)
+    assert_frame_equal(got, run(name, **options), rel_tol=1e-12, abs_tol=1e-13)
 
 
 def test_keys_named_like_the_columns_of_further_tables():
@@ -96,7 +96,10 @@ def test_the_frame_is_read_once():
     counted = SAMPLE.lazy().map_batches(
         lambda batch: rows.append(batch.height) or batch, schema=SAMPLE.schema
     )
-    run("one_fold", counted).collect()
+    x = [pl.col("x2").log(), pl.col("kind").is_in(["city", "town"])]
+    run(
+        "one_fold", counted, x=x, population=sae.population_means(CENSUS, x, domain="area", scale="k")
+    ).collect()
     assert sum(rows) == SAMPLE.height
 
 
@@ -239,6 +242,20 @@ def test_no_mse_and_a_missing_squared_scale_are_announced():
 def test_bad_data_is_named(frame, changes, message):
     with pytest.raises(sae.DataError, match=message):
         sae.nested_error(frame, "y", **{**MODEL, **changes})
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_a_covariate_centred_on_each_table_is_refused(name):
+    x = [pl.col("x1") - pl.col("x1").mean(), "x1"]
+    with pytest.raises(sae.DataError, match="depends on other rows"):
+        run(name, x=x, population=sae.population_means(CENSUS, x, domain="area"))
+
+
+def test_the_mean_of_a_covariate_is_not_taken_for_a_key():
+    with pytest.raises(sae.ArgumentError, match="alias"):
+        run("two_fold", x="cluster", population=sae.population_means(CENSUS, "cluster", domain="area"))
+    x = pl.col("cluster").alias("trend")
+    assert run("two_fold", x=x, population=sae.population_means(CENSUS, x, domain="area")).height == 14
 
 
 def test_too_many_levels_are_refused():
