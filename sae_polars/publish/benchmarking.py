@@ -190,7 +190,7 @@ class _Call:
             remedy = "A ratio would move those the wrong way: use method='difference' or 'mse'."
             checks.append(rules.Rule((self.y.expr < 0).fill_null(False), self.y.name, "negative", remedy))
         rules.enforce(table, checks, keys)
-        groups = Regions.of(table, self.geography.over)
+        groups = Regions.of(table, self.geography.quantities)
         if not_additive(groups).any():
             kinds = groups.keys.filter(not_additive(groups))
             raise DataError(

@@ -27,7 +27,7 @@ _SAME_DATA = {
 }
 """Verbs whose likelihood is a density of the same kind of data as another's."""
 
-_INCOMPARABLE = "its likelihood is of other data or on another scale, so its AIC is not comparable"
+_INCOMPARABLE = "its likelihood is not a density of the same data, so its AIC is not comparable"
 
 
 def compare_fits(fits: Mapping[str, Fit], /) -> pl.DataFrame:
@@ -43,7 +43,7 @@ def compare_fits(fits: Mapping[str, Fit], /) -> pl.DataFrame:
     One row a `fit` (and group, variable or indicator) with `verb`, `method`, the counts of `areas` and
     `coefficients`, `log_likelihood`, `aic`, `bic`, `delta_aic`, `median_cv`, `largest_cv`, `mse_to_direct`
     (the median ratio of the MSE to the direct variance) and a column for each parameter. `delta_aic` is the
-    distance from the best of the fits that model the same data on the same scale as the first one with a
+    distance from the best of the fits that model the same data as the first one with a
     likelihood; the others get a `note`. A smaller CV does not show a better model: a wrong one may understate
     its error.
     """
@@ -80,13 +80,15 @@ class _Data:
 
     def __init__(self, fit: Fit, part: Part, table: pl.DataFrame) -> None:
         options = fit.options
-        scale = [options.get(name) for name in ("transform", "shift")]
         observations = part.likelihood.observations if part.likelihood else 0
-        self.kind = _SAME_DATA.get(fit.verb, fit.verb), observations, scale
         self.y = options.get("y")
         self.direct: Floats | None = None
         if "direct" in table.columns and fit.verb != "ebp":
             self.direct = np.sort(floats(table["direct"].drop_nulls()))
+        # Likelihoods include the transform's Jacobian, but that of arcsine is infinite at rates of 0 and 1.
+        at_limit = self.direct is not None and bool(np.isin(self.direct, (0, 1)).any())
+        improper = at_limit and options.get("transform") == "arcsine"
+        self.kind = _SAME_DATA.get(fit.verb, fit.verb), observations, improper
 
     def same(self, other: "_Data") -> bool:
         if self.direct is None or other.direct is None:

@@ -138,6 +138,11 @@ class Geography:
         keys = pl.Schema({name: both[name] for name in (*groups, *regions)})
         return cls(domains, groups, regions, sizes, population, borrowed, keys)
 
+    @property
+    def quantities(self) -> tuple[str, ...]:
+        """`over`, and the keys of a long result that were named in `within` instead."""
+        return (*self.over, *(name for name in self.within if name in LONG and name not in self.borrowed))
+
     def require_size(self, statistic: Statistic) -> None:
         choice("statistic", statistic, Statistic)
         if statistic == "mean" and self.size is None:
@@ -160,7 +165,7 @@ class Geography:
         table = with_levels(table)
         if self.domain:
             remedy = "Keep one row an area, or name the column that differs in over=."
-            require_keys(table, (*self.over, *self.domain), remedy=remedy)
+            require_keys(table, list(dict.fromkeys([*self.quantities, *self.domain])), remedy=remedy)
         else:
             self._query_pooling(table)
         if self.population is not None:

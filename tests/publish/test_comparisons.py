@@ -39,10 +39,20 @@ def test_fits_are_ranked_only_against_their_like():
     fits = {"none": fit(x=()), "x1": fit(), "log": fit(transform="log"), "other": fit("truth", x=())}
     got = sae.compare_fits(fits)
     assert got["aic"].to_list() == pytest.approx([item.aic for item in fits.values()])
-    assert got["delta_aic"].to_list() == [pytest.approx(fits["none"].aic - fits["x1"].aic), 0, None, None]
-    assert got["note"].count() == 2
+    alike = np.array([fits[name].aic for name in ("none", "x1", "log")])
+    assert got["delta_aic"].to_list() == [*map(pytest.approx, alike - alike.min()), None]
+    assert got["note"].count() == 1
     assert got["sigma2_v"][1] == fits["x1"].parameters["sigma2_v"]
     assert got["median_cv"][1] == pytest.approx(np.median(fits["x1"].estimates["cv"]))
+
+
+def test_arcsine_with_a_rate_of_zero_is_not_ranked_against_another_scale():
+    frame = areas().with_columns(y=pl.int_range(pl.len()) / 100, v=0.002, n=50)
+    fits = {
+        "plain": sae.fit.fay_herriot(frame, "y", variance="v"),
+        "arcsine": sae.fit.fay_herriot(frame, "y", n="n", transform="arcsine"),
+    }
+    assert sae.compare_fits(fits)["delta_aic"].to_list() == [0, None]
 
 
 def test_fits_are_ranked_within_groups():

@@ -53,3 +53,11 @@ def test_each_gets_a_panel():
 def test_levels_are_not_pooled_in_silence():
     with pytest.warns(sae.SaeWarning, match="differ in 'level'"):
         TYPES.select("variable", "level", "estimate", "mse", "N").sae.aggregate(size="N")
+
+
+def test_the_keys_of_a_long_result_may_be_named_as_regions():
+    named = TYPES.sae.aggregate(size="N", domain="type", within=["variable", "level"])
+    assert named.equals(TYPES.sae.aggregate(size="N"))
+    frame = pl.DataFrame({"indicator": "gini", "estimate": [0.3, 0.4], "mse": 0.01, "N": 5})
+    with pytest.raises(sae.DataError, match="cannot be added up"):
+        frame.sae.benchmark(target={"gini": 0.4}, within="indicator", size="N")
