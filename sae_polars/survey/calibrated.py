@@ -115,7 +115,7 @@ def read_calibration(
             fits.append(_ratio_fit(gram[group], root, ratio_cross[:, group], ratio_squares[:, group]))
     if tested:
         exact, sloped = (np.array(item) for item in zip(*fits, strict=True))
-        amounts = np.flatnonzero((sloped & exact.all(axis=0, keepdims=True)[..., None]).any(axis=(0, 1)))
+        amounts = np.flatnonzero(sloped[:, exact.all(axis=0)].any(axis=(0, 1)))
         doubtful = {index: item for index, item in doubtful.items() if index not in amounts}
     if names := [item.name for item in doubtful.values()]:
         warn(

@@ -14,6 +14,7 @@ import sae_polars as sae
 from sae_polars.survey.calibration import fit as fit_module
 from sae_polars.survey.calibration import sample as sample_module
 from tests.calibration.shared import MARGINS, ROWS_READ, SAMPLE, artificial, counting, counts, weights
+from tests.samples import needs_path_pruning
 
 KINDS = pytest.mark.parametrize(
     ("margins", "options"),
@@ -133,6 +134,7 @@ def test_raking_then_estimating_reads_the_rows_twice():
     assert sum(ROWS_READ) == 2 * SAMPLE.height
 
 
+@needs_path_pruning
 @pytest.mark.filterwarnings("error:One worker reads every file")
 def test_worker_processes_give_the_local_weights(tmp_path):
     for index in range(3):

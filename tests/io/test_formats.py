@@ -1,7 +1,6 @@
 """Every format, and folders and patterns of files."""
 
 import sys
-import warnings
 from datetime import date
 from pathlib import Path
 
@@ -11,6 +10,7 @@ from polars.testing import assert_frame_equal
 
 import sae_polars as sae
 from sae_polars.core.partitions import split
+from tests.samples import needs_path_pruning
 
 TABLE = pl.DataFrame({"code": ["75056", "01004", "2A004"], "n": [1, None, 3], "x": [1 / 3, 1.234, 1e-12]})
 STORED = Path(__file__).parents[1] / "reference" / "formats"
@@ -37,14 +37,20 @@ def test_files_folders_patterns_and_lists(tmp_path, suffix, write):
     assert_frame_equal(sae.scan(tmp_path, include_file_paths="file").collect(), named)
     with pytest.raises(sae.ArgumentError, match="already have a column 'code'"):
         sae.scan(tmp_path, include_file_paths="code")
-    if suffix in (".parquet", ".arrow"):
-        with warnings.catch_warnings(action="error"):
-            parts = split(sae.scan(tmp_path, include_file_paths="file").filter(pl.col("x") > 0))
-        assert_frame_equal(pl.concat(parts).collect(), named, check_row_order=False)
     assert_frame_equal(
         sae.scan(files[0].rename(tmp_path / "no suffix")).collect(),
         TABLE[0].cast({"code": pl.Int64} if suffix == ".csv" else {}),
     )
+
+
+@needs_path_pruning
+@pytest.mark.filterwarnings("error::sae_polars.SaeWarning")
+@pytest.mark.parametrize("write", ["write_parquet", "write_ipc"])
+def test_the_path_column_lets_workers_share_a_filtered_query(tmp_path, write):
+    for index in range(3):
+        getattr(TABLE[index], write)(tmp_path / str(index))
+    parts = split(sae.scan(tmp_path / "*", include_file_paths="file").filter(pl.col("x") > 0.1))
+    assert_frame_equal(pl.concat(parts).drop("file").collect(), TABLE[:2], check_row_order=False)
 
 
 def test_partition_folders_keep_their_codes(tmp_path):

@@ -1,5 +1,10 @@
 """Declarations that would give a plausible but wrong variance never pass in silence."""
 
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from functools import partial
+
 import numpy as np
 import polars as pl
 import polars.selectors as cs
@@ -7,6 +12,7 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import sae_polars as sae
+from sae_polars.core import partitions
 from tests.survey.dense import sample
 
 pytestmark = pytest.mark.filterwarnings("error::sae_polars.SaeWarning")
@@ -113,3 +119,23 @@ def test_a_headcount_takes_a_line_of_zero(line):
 def test_squares_that_overflow_are_refused():
     with pytest.raises(sae.DataError, match="overflows"):
         FRAME.sae.direct(pl.col("y") * 1e170)
+
+
+@pytest.mark.parametrize("stored", [True, False], ids=["files", "memory"])
+def test_expressions_over_many_rows_are_not_computed_part_by_part(tmp_path, monkeypatch, stored):
+    monkeypatch.setattr(partitions, "_ROWS_SENT_AT_ONCE", 100)
+    frame, weight = FRAME.sort("w"), pl.col("w") / pl.col("w").mean()
+    for index, part in enumerate(frame.iter_slices(100)):
+        part.write_parquet(tmp_path / f"{index}.parquet")
+    rows = sae.scan(tmp_path, include_file_paths="file") if stored else frame.lazy()
+    design = sae.Design(weight, strata="stratum", fpc=pl.col("w").sum().over("stratum"))
+    calls = [
+        partial(sae.rake, rows, SEX, weight=weight),
+        partial(sae.rake, rows, {**SEX, "x": 33_000}, weight=weight),
+        partial(sae.direct, rows, "y", design=design, statistic="quantile"),
+        partial(sae.direct, rows, "y", design=replace(design, calibrated_on=["sex", "x"])),
+    ]
+    with ThreadPoolExecutor(1) as pool, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "One worker reads every file")
+        for call in calls:
+            assert_frame_equal(call(executor=pool).collect(), call().collect(), rel_tol=1e-11, abs_tol=0)
