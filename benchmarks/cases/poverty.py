@@ -63,6 +63,8 @@ def rows() -> Iterator[Row]:
     # Our time is the whole call's, shared among its replicates; the peer's leaves out its point estimates.
     seconds = peer_seconds(tables, answer, PEER_REPLICATES, 0.04)
     theirs = None if seconds is None or plain is None else (seconds - plain) / PEER_REPLICATES
+    if theirs is not None and theirs <= 0:
+        raise RuntimeError("The peer was faster with replicates than without. Run this on an idle machine.")
     timing = measure(partial(poverty, mse="bootstrap", replicates=OUR_REPLICATES, seed=1), 2)
     each = Timing(timing.seconds / OUR_REPLICATES, timing.peak_bytes)
     yield faster("ebp: bootstrap MSE of headcount and gap, per replicate", each, "svy-sae", theirs, 50)
