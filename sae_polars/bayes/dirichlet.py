@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from numbers import Real
+from typing import TypeAlias
 
 import numpy as np
 import polars as pl
@@ -10,7 +12,7 @@ from sae_polars.bayes.chains import Chains, Convergence, StoredPosterior, centra
 from sae_polars.bayes.counts import design_effect_column, read_counts
 from sae_polars.bayes.multinomial import Constraint, Table, sample_shares
 from sae_polars.bayes.posterior import BayesFit, BayesModel, Draws, Interval, Reporting
-from sae_polars.bayes.priors import SHARE_TOLERANCE, DirichletPrior, shares
+from sae_polars.bayes.priors import SHARE_TOLERANCE, BetaPrior, DirichletPrior, shares
 from sae_polars.core.area_table import Areas, AreaTable
 from sae_polars.core.arguments import domain_and_over, schema_of
 from sae_polars.core.deferral import collect
@@ -21,6 +23,8 @@ from sae_polars.core.results import UNSAMPLED, result_frame, result_schema
 from sae_polars.core.terms import terms
 from sae_polars.core.types import Column, Columns, Floats, Frame, Ints, Names
 from sae_polars.core.verb import Plan, verb
+
+Overall: TypeAlias = float | Sequence[float] | BetaPrior | DirichletPrior
 
 MOST_CATEGORIES = 30
 _EXTRAS = ("direct", "direct_mse", "synthetic")
@@ -34,7 +38,7 @@ def hb_dirichlet(
     *,
     domain: Names,
     trials: Column | None = None,
-    overall: Sequence[float] | DirichletPrior | None = None,
+    overall: Overall | None = None,
     weight: Column | None = None,
     size: Column | None = None,
     design_effect: float | Column | None = None,
@@ -61,7 +65,7 @@ def hb_dirichlet(
         The total, if the categories do not make it up. The rest is then one more category, not reported.
     overall
         What is known of the weighted means of the shares: nothing, their values in the order of
-        `successes`, or a `DirichletPrior`.
+        `successes`, or a `DirichletPrior`. With one category, a number or a `BetaPrior` will do.
     weight
         Each area's weight in those means, such as its population. By default, its trials.
     size
@@ -123,20 +127,21 @@ def hb_dirichlet(
     return Plan(pl.Schema({**keys, "variable": pl.String(), **result_schema(_EXTRAS)}), run)
 
 
-def _constraint(
-    overall: Sequence[float] | DirichletPrior | None, count: int, complete: bool
-) -> Constraint | None:
+def _constraint(overall: Overall | None, count: int, complete: bool) -> Constraint | None:
     """The constraint, with a last share for the rest of the trials if the given ones leave room for it."""
     if overall is None:
         return None
-    given = shares("overall", overall.mean if isinstance(overall, DirichletPrior) else overall)
+    mean, size = (
+        (overall.mean, overall.size) if isinstance(overall, BetaPrior | DirichletPrior) else (overall, None)
+    )
+    given = shares("overall", [mean] if isinstance(mean, Real) else mean)
     total = sum(given)
     if len(given) != count:
         raise ArgumentError(f"overall= has {len(given)} shares for the {count} columns of successes=.")
     if complete and total < 1 - SHARE_TOLERANCE:
         raise ArgumentError(f"The shares in overall= add up to {total:g}; without trials= they must make 1.")
     found = (*given, 1 - total) if total < 1 - SHARE_TOLERANCE else tuple(share / total for share in given)
-    return Constraint(found, overall.size if isinstance(overall, DirichletPrior) else None)
+    return Constraint(found, size)
 
 
 def _solve(

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
 import numpy as np
+import polars as pl
 
 from sae_polars.core.arguments import number
 from sae_polars.core.errors import ArgumentError
@@ -36,7 +37,7 @@ class HalfCauchyPrior:
         number("scale", self.scale, 0)
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class BetaPrior:
     """A prior for an overall rate: it is about `mean`, as sure as a sample of `size` would make it.
 
@@ -51,7 +52,7 @@ class BetaPrior:
         number("size", self.size, 0)
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class DirichletPrior:
     """A prior for overall shares: they are about `mean`, as sure as a sample of `size` would make them."""
 
@@ -68,7 +69,7 @@ Prior: TypeAlias = Literal["flat", "inverse_gamma", "half_cauchy"] | InverseGamm
 
 def shares(option: str, values: object) -> tuple[float, ...]:
     """Fractions that add up to at most one."""
-    if not isinstance(values, list | tuple | np.ndarray):
+    if not isinstance(values, list | tuple | np.ndarray | pl.Series):
         raise ArgumentError(f"{option}= takes a list with one share for each category, not {values!r}.")
     found = tuple(number(option, value, 0, 1) for value in values)
     if sum(found) > 1 + SHARE_TOLERANCE:

@@ -24,7 +24,7 @@ from sae_polars.bayes.priors import Prior, VariancePrior, prior_name
 from sae_polars.bayes.unmatched_sampler import Link, LinkName, UnmatchedSampler
 from sae_polars.core.area_table import AreaEstimates, AreaModel, Areas, AreaTable
 from sae_polars.core.arguments import choice, unused
-from sae_polars.core.errors import ArgumentError, DataError
+from sae_polars.core.errors import ArgumentError, BoundaryWarning, DataError, warn
 from sae_polars.core.model import Part, Residuals
 from sae_polars.core.model_matrix import Basis, Coefficients
 from sae_polars.core.replicates import stream
@@ -33,6 +33,7 @@ from sae_polars.core.verb import Plan, verb
 
 _EXTRAS = ("direct", "direct_mse", "synthetic")
 _IMPOSSIBLE = 6.0
+ON_THE_PRIOR = "the data cannot rule out the end of the range: the result rests on the prior"
 
 
 @verb
@@ -160,6 +161,14 @@ def _solve(
     stored = StoredPosterior(draws, ~sampled & (link.name != "logit"))
     model = Unmatched(areas, basis, link, degenerate, points, stored, Convergence.check(draws), reporting)
     parameters = {"sigma2_v": float(draws.parameters["sigma2_v"].mean())}
+    adrift = model.adrift(areas, z)
+    if adrift.any():
+        warn(
+            f"The estimates are too noisy to keep the regression from the end of the link's range in "
+            f"{areas.named(adrift)}. The prior pulls their results there, and can make them look precise. "
+            "Use fewer covariates, larger areas, or hb_fay_herriot.",
+            BoundaryWarning,
+        )
     return model.estimate(areas), Part(model, parameters, iterations=chains.warmup + chains.draws)
 
 
@@ -216,7 +225,14 @@ class Unmatched(AreaModel, BayesModel):
             "direct_mse": areas.values["variance"],
             "synthetic": c * self.link.inverse(z @ self.points[..., :-1].mean(axis=(0, 1))),
         }
-        return AreaEstimates(columns, {**notes, **more})
+        return AreaEstimates(columns, {**notes, **more, ON_THE_PRIOR: self.adrift(areas, z)})
+
+    def adrift(self, areas: Areas, z: Floats) -> Mask:
+        """Where the likelihood levels off too soon to hold x'β, whose standard deviation is then over 2."""
+        y, margin = areas.values["y"], 3 * np.sqrt(np.abs(areas.values["variance"]))
+        clear = (y > margin) & ((y < 1 - margin) | (self.link.name != "logit"))
+        loose = np.einsum("ij,ij->i", z @ self._beta_moments()[1], z) > 4
+        return np.asarray(loose & ~clear, np.bool_)
 
     def posterior(self) -> StoredPosterior:
         return self.stored
@@ -225,8 +241,7 @@ class Unmatched(AreaModel, BayesModel):
         return self.convergence.worst
 
     def coefficients(self) -> Coefficients:
-        beta = self.points.reshape(-1, self.points.shape[2])[:, :-1]
-        return self.basis.coefficients(beta.mean(axis=0), np.atleast_2d(np.cov(beta.T)))
+        return self.basis.coefficients(*self._beta_moments())
 
     def tables(self) -> dict[str, pl.DataFrame]:
         return self.convergence.tables(self.areas.keys, self.stored.draws, self.reporting)
@@ -242,6 +257,10 @@ class Unmatched(AreaModel, BayesModel):
 
     def cross_error(self, weights: Floats, region: Ints, regions: int) -> Floats:
         return self.stored.cross_error(weights, region, regions)
+
+    def _beta_moments(self) -> tuple[Floats, Floats]:
+        beta = self.points.reshape(-1, self.points.shape[2])[:, :-1]
+        return beta.mean(axis=0), np.atleast_2d(np.cov(beta.T))
 
     def _z(self, areas: Areas) -> Floats:
         return self.basis.apply(areas.matrix(self.basis.coding))

@@ -158,6 +158,25 @@ def test_unmatched_takes_negative_estimates_but_not_impossible_ones():
         sae.hb_unmatched(frame.with_columns(pl.col("y") * 100), "y", **UNMATCHED, link="logit")
 
 
+@pytest.mark.filterwarnings("ignore::sae_polars.ConvergenceWarning")
+def test_unmatched_marks_areas_that_rest_on_the_prior():
+    rare = pl.col("area") < 4
+    frame = rates().with_columns(y=pl.when(rare).then(0.0).otherwise("y"), rare=rare)
+    with pytest.warns(sae.BoundaryWarning, match="4 areas"):
+        got = sae.hb_unmatched(frame, "y", **{**UNMATCHED, "x": "rare"})
+    assert got["note"].str.contains("rests on the prior").fill_null(False).equals(got["rare"])
+
+
+def test_dirichlet_takes_the_overall_rate_as_the_beta_binomial_does():
+    for overall in (0.14, sae.BetaPrior(0.14, 500)):
+        shares, rate = (
+            verb(NHANES, "obese", **OBESE, overall=overall, seed=1)["estimate"]
+            for verb in (sae.hb_dirichlet, sae.hb_beta_binomial)
+        )
+        np.testing.assert_allclose(shares, rate)
+    assert sae.DirichletPrior(pl.Series([0.4, 0.6]), 10).mean == (0.4, 0.6)
+
+
 def test_short_chains_warn():
     with pytest.warns(sae.ConvergenceWarning, match="R-hat"):
         sae.hb_unmatched(rates(), "y", **UNMATCHED, draws=30)
@@ -198,7 +217,7 @@ def test_arviz_reads_the_draws_and_agrees_on_the_diagnostics():
     for found, column in zip(chains.diagnose(draws), np.moveaxis(draws, 2, 0), strict=True):
         assert found[0] == pytest.approx(float(arviz.rhat(column)), abs=1e-4)
         np.testing.assert_allclose(
-            found[1:], [arviz.ess(column), arviz.ess(column, method="tail")], rtol=0.02
+            found[1:], [arviz.ess(column), arviz.ess(column, method="tail", prob=(0.05, 0.95))], rtol=0.02
         )
     fit = sae.fit.hb_unmatched(rates(), "y", **UNMATCHED)
     posterior = fit.to_arviz().posterior
