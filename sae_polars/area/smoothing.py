@@ -8,16 +8,18 @@ import numpy as np
 import polars as pl
 import scipy
 
-from sae_polars.area.variance_functions import fit_function, fit_rates
+from sae_polars.area.variance_functions import fit_function, fit_rates, sandwich
 from sae_polars.core.area_table import AreaEstimates, AreaModel, Areas, AreaTable
 from sae_polars.core.arguments import choice, schema_of, whole_number
-from sae_polars.core.errors import DataError, counted, warn
+from sae_polars.core.errors import DataError, counted
 from sae_polars.core.fit import Fit
 from sae_polars.core.model import Part, Residuals
 from sae_polars.core.model_matrix import INTERCEPT, Basis, Coefficients, by_column
 from sae_polars.core.results import normal_quantile
+from sae_polars.core.segments import Segments
+from sae_polars.core.stacked import estimate_stacked, stacked_basis
 from sae_polars.core.terms import Term
-from sae_polars.core.types import Column, Columns, Floats, Frame, Mask, Names
+from sae_polars.core.types import Column, Columns, Floats, Frame, Ints, Mask, Names
 from sae_polars.core.verb import Plan, verb
 
 Method: TypeAlias = Literal["log_linear", "design_effect"]
@@ -90,9 +92,9 @@ def smooth_variance(
     )
     table = replace(table, x=tuple(_where_sampled(item, table.observed["y"]) for item in table.x))
     solve = partial(_solve, method=method, keep_from=keep_from)
-    return Plan(
-        table.schema(frame.collect_schema()), partial(table.fit, frame, solve, Fit, "smooth_variance", method)
-    )
+    at_once = partial(estimate_stacked, partial(_fit, method=method, keep_from=keep_from))
+    run = partial(table.fit, frame, solve, Fit, "smooth_variance", method, at_once=at_once)
+    return Plan(table.schema(frame.collect_schema()), run)
 
 
 def _where_sampled(item: Term, y: Term) -> Term:
@@ -103,10 +105,11 @@ def _where_sampled(item: Term, y: Term) -> Term:
 
 @dataclass(frozen=True, eq=False)
 class _Sampled:
-    """The areas that have an estimate. `rows` marks them in the group; `sizes` holds `_SIZE_TERMS`."""
+    """The areas that have an estimate. `rows` marks them among all; `sizes` holds `_SIZE_TERMS`."""
 
     rows: Mask
     areas: Areas
+    segments: Segments
     y: Floats
     variance: Floats
     usable: Mask
@@ -115,11 +118,12 @@ class _Sampled:
     sizes: Floats
 
     @classmethod
-    def of(cls, areas: Areas, method: Method) -> "_Sampled":
+    def of(cls, areas: Areas, method: Method, segments: Segments | None = None) -> "_Sampled":
+        segments = segments or Segments.whole(len(areas))
         rows = ~np.isnan(areas.values["y"])
-        usable = areas.direct("unsampled")[0][rows]
+        usable = areas.direct("unsampled", segments=segments)[0][rows]
         if not rows.all():
-            areas = areas.take(np.flatnonzero(rows))
+            areas, segments = areas.take(np.flatnonzero(rows)), segments.keep(rows)
         y, variance, n, clusters = (areas.values[name] for name in ("y", "variance", "n", "n_clusters"))
         clusters = np.where(np.isnan(clusters), n, clusters)
         for option, unsound in (("n", ~(n > 0)), ("n_clusters", ~(clusters > 0))):
@@ -134,7 +138,7 @@ class _Sampled:
                 f"method='design_effect' is for proportions, but {areas.layout.observed['y'].name!r} is "
                 f"outside [0, 1] in {areas.named(outside)}. Divide percentages by 100, or use 'log_linear'."
             )
-        return cls(rows, areas, y, variance, usable, n, clusters, np.log([n, n / clusters]))
+        return cls(rows, areas, segments, y, variance, usable, n, clusters, np.log([n, n / clusters]))
 
     @property
     def unanimous(self) -> Mask:
@@ -144,7 +148,8 @@ class _Sampled:
     @property
     def at_an_end(self) -> Mask:
         """The areas with the least or the greatest estimate: unanimous ones, in whatever units."""
-        low, high = self.y.min(initial=np.inf), self.y.max(initial=-np.inf)
+        segments = self.segments
+        low, high = segments.spread(segments.least(self.y)), segments.spread(segments.most(self.y))
         return np.asarray(np.minimum(self.y - low, high - self.y) <= 1e-12 * (high - low))
 
     def observations(self, method: Method) -> tuple[Floats, Floats]:
@@ -161,9 +166,49 @@ class _Sampled:
 
     def widen(self, values: Floats) -> Floats:
         """Values of the sampled areas among all the group's rows."""
+        if len(values) == len(self.rows):
+            return values
         wide = np.full(len(self.rows), np.nan)
         wide[self.rows] = values
         return wide
+
+
+@dataclass(frozen=True, eq=False)
+class _Functions:
+    """The numbers of a `VarianceFunction` for each segment. `values` are `beta`, then `powers`."""
+
+    values: Floats
+    rate: Floats | None
+    between: Floats
+
+    def fitted(self, sampled: _Sampled, z: Floats) -> Floats:
+        segments, beta = sampled.segments, self.values[:, :-2]
+        linear = segments.combine(z, beta) if self.rate is None else segments.spread(beta[:, 0])
+        return np.asarray(np.exp(linear + segments.combine(sampled.sizes, self.values[:, -2:])))
+
+    def smooth(self, areas: Areas, sampled: _Sampled, z: Floats, keep_from: int | None) -> AreaEstimates:
+        segments, fitted = sampled.segments, self.fitted(sampled, z)
+        kept = sampled.usable & (sampled.clusters >= (keep_from or np.inf))
+        y = areas.values["y"]
+        columns = {"estimate": y, "direct_mse": areas.values["variance"]}
+        if self.rate is None:
+            columns["mse"] = sampled.widen(np.where(kept, sampled.variance, fitted))
+        else:
+            deff = fitted
+            if kept.any():
+                own = sampled.observations("design_effect")[0]
+                kept &= own > 0
+                deff = np.where(kept, own, fitted)
+            slope = segments.spread(self.rate[:, -1])
+            rate = scipy.special.expit(segments.combine(z, self.rate[:, :-1]) + slope * sampled.sizes[0])
+            within = rate * (1 - rate) * (1 - segments.spread(self.between))
+            mse = sampled.widen(np.where(kept, sampled.variance, deff * within / sampled.n))
+            margin = normal_quantile(areas.layout.level) * np.sqrt(mse)
+            columns |= {"mse": mse, "lower": np.clip(y - margin, 0, 1), "upper": np.clip(y + margin, 0, 1)}
+            columns |= {"deff": sampled.widen(deff), "n_effective": sampled.widen(sampled.n / deff)}
+        supplied = sampled.rows.copy()
+        supplied[sampled.rows] = ~sampled.usable
+        return AreaEstimates(columns, {NO_ESTIMATE: ~sampled.rows, SUPPLIED: supplied})
 
 
 @dataclass(frozen=True, eq=False)
@@ -186,28 +231,7 @@ class VarianceFunction(AreaModel):
 
     def estimate(self, areas: Areas) -> AreaEstimates:
         sampled = _Sampled.of(areas, self.method)
-        return self.smooth(areas, sampled, self._covariates(sampled))
-
-    def smooth(self, areas: Areas, sampled: _Sampled, z: Floats) -> AreaEstimates:
-        fitted = self._fitted(sampled, z)
-        kept = sampled.usable & (sampled.clusters >= (self.keep_from or np.inf))
-        y = areas.values["y"]
-        columns = {"estimate": y, "direct_mse": areas.values["variance"]}
-        if self.rate is None:
-            columns["mse"] = sampled.widen(np.where(kept, sampled.variance, fitted))
-        else:
-            own = sampled.observations(self.method)[0]
-            kept &= own > 0
-            rate = scipy.special.expit(self.rate[:-1] @ z + self.rate[-1] * sampled.sizes[0])
-            deff = np.where(kept, own, fitted)
-            within = rate * (1 - rate) * (1 - self.between)
-            mse = sampled.widen(np.where(kept, sampled.variance, deff * within / sampled.n))
-            margin = normal_quantile(areas.layout.level) * np.sqrt(mse)
-            columns |= {"mse": mse, "lower": np.clip(y - margin, 0, 1), "upper": np.clip(y + margin, 0, 1)}
-            columns |= {"deff": sampled.widen(deff), "n_effective": sampled.widen(sampled.n / deff)}
-        supplied = sampled.rows.copy()
-        supplied[sampled.rows] = ~sampled.usable
-        return AreaEstimates(columns, {NO_ESTIMATE: ~sampled.rows, SUPPLIED: supplied})
+        return self._functions().smooth(areas, sampled, self._covariates(sampled), self.keep_from)
 
     def coefficients(self) -> Coefficients:
         back = np.eye(len(self.covariance))
@@ -235,7 +259,7 @@ class VarianceFunction(AreaModel):
     def residuals(self) -> Residuals:
         sampled = _Sampled.of(self.areas, self.method)
         observed, weight = sampled.observations(self.method)
-        ratio = observed / self._fitted(sampled, self._covariates(sampled))
+        ratio = observed / self._functions().fitted(sampled, self._covariates(sampled))
         # Wilson and Hilferty: the cube root of a gamma variable is nearly normal.
         spread = max(self.dispersion, 1e-300) / (9 * np.where(weight > 0, weight, np.nan))
         return Residuals(sampled.widen((np.cbrt(ratio) - 1 + spread) / np.sqrt(spread)))
@@ -243,41 +267,67 @@ class VarianceFunction(AreaModel):
     def _covariates(self, sampled: _Sampled) -> Floats:
         return by_column(self.basis.apply(sampled.areas.matrix(self.basis.coding)))
 
-    def _fitted(self, sampled: _Sampled, z: Floats) -> Floats:
-        linear = self.beta @ z if self.rate is None else self.beta[0]
-        return np.asarray(np.exp(linear + self.powers @ sampled.sizes))
+    def _functions(self) -> _Functions:
+        rate = None if self.rate is None else self.rate[None]
+        return _Functions(np.concatenate([self.beta, self.powers])[None], rate, np.array([self.between]))
 
     def _carries_survey(self, schema: pl.Schema) -> bool:
         return True
 
 
-def _solve(areas: Areas, method: Method, keep_from: int | None) -> tuple[AreaEstimates, Part]:
-    sampled = _Sampled.of(areas, method)
-    observed, weight = sampled.observations(method)
-    informative = (weight > 0) & (observed > 0)
-    if informative.sum() < 3:
+@dataclass(frozen=True, eq=False)
+class _Found:
+    """The functions, and what a model keeps besides. `data` are the columns, observations and weights."""
+
+    functions: _Functions
+    basis: Basis | None
+    data: tuple[Floats, Floats, Floats]
+    free: Mask
+    steps: Ints
+
+
+def _fit(
+    areas: Areas, segments: Segments, method: Method, keep_from: int | None
+) -> tuple[AreaEstimates, _Found]:
+    sampled = _Sampled.of(areas, method, segments)
+    segments, (observed, weight) = sampled.segments, sampled.observations(method)
+    used = weight > 0
+    informative = used & (observed > 0)
+    count = segments.count(informative)
+    if count.min() < 3:
         raise DataError(
             f"Variance {areas.layout.observed['variance'].name!r} is positive, with two clusters or more, in "
-            f"only {counted(int(informative.sum()), 'area')}. A variance function needs at least 3: add "
+            f"only {counted(int(count.min()), 'area')}. A variance function needs at least 3: add "
             "areas, or pool several periods."
         )
     variances = method == "log_linear"
-    basis, matrix = sampled.areas.basis(informative if variances else np.ones(len(weight), bool))
-    z = by_column(matrix)
-    used = weight > 0
-    columns = np.vstack([z if variances else np.ones(len(weight)), sampled.sizes]).compress(used, axis=1)
-    values, covariance, dispersion, steps = fit_function(columns, observed[used], weight[used], variances)
-    if variances and values[-2] > 0 and not informative[used].all():
-        warn(
+    basis, z = stacked_basis(sampled.areas, informative if variances else np.ones(len(used), bool), segments)
+    columns = np.vstack([z if variances else np.ones(len(used)), sampled.sizes]).compress(used, axis=1)
+    fitted, data = segments.keep(used), (columns, observed[used], weight[used])
+    values, free, steps = fit_function(fitted, *data, variances)
+    rate, between = None, np.zeros(len(segments))
+    if variances:
+        segments.warn(
+            (values[:, -2] > 0) & (count < fitted.sizes),
             "The fitted variance grows with the sample size, because many small areas have a variance of "
-            "zero. Theirs are likely too low. For a proportion use method='design_effect'."
+            "zero. Theirs are likely too low. For a proportion use method='design_effect'.",
         )
-    rate, between, parameters = None, 0.0, {"dispersion": dispersion}
-    if not variances:
-        size = sampled.n / np.exp(values[0] + values[-2:] @ sampled.sizes)
-        rate, between = fit_rates(np.vstack([z, sampled.sizes[0]]), sampled.y, size)
-        parameters["rho"] = between
+    else:
+        deff = np.exp(segments.spread(values[:, 0]) + segments.combine(sampled.sizes, values[:, -2:]))
+        rate, between = fit_rates(segments, np.vstack([z, sampled.sizes[0]]), sampled.y, sampled.n / deff)
+    functions = _Functions(values, rate, between)
+    return functions.smooth(areas, sampled, z, keep_from), _Found(functions, basis, data, free, steps)
+
+
+def _solve(areas: Areas, method: Method, keep_from: int | None) -> tuple[AreaEstimates, Part]:
+    estimates, found = _fit(areas, Segments.whole(len(areas)), method, keep_from)
+    assert found.basis is not None
+    values, between = found.functions.values[0], float(found.functions.between[0])
+    covariance, dispersion = sandwich(*found.data, values, found.free[0])
+    rate, parameters = None, {"dispersion": dispersion}
+    if found.functions.rate is not None:
+        rate, parameters["rho"] = found.functions.rate[0], between
     model = VarianceFunction(
-        areas, method, keep_from, basis, values[:-2], values[-2:], covariance, dispersion, rate, between
+        areas, method, keep_from, found.basis, values[:-2], values[-2:], covariance, dispersion, rate, between
     )
-    return model.smooth(areas, sampled, z), Part(model, parameters, iterations=steps)
+    return estimates, Part(model, parameters, iterations=int(found.steps[0]))

@@ -25,6 +25,7 @@ from sae_polars.core.results import (
     result_frame,
     result_schema,
 )
+from sae_polars.core.segments import Segments
 from sae_polars.core.terms import Term, floats, term
 from sae_polars.core.types import Column, Columns, Floats, Frame, Ints, Mask, Names
 
@@ -241,11 +242,17 @@ class Areas:
         keys = self.keys.filter(rows)
         return f"{counted(keys.height, 'area')} ({', '.join(keys.columns)} {rules.key_listing(keys)})"
 
-    def direct(self, degenerate: Degenerate, y: str = "y", variance: str = "variance") -> tuple[Mask, Notes]:
+    def direct(
+        self,
+        degenerate: Degenerate,
+        y: str = "y",
+        variance: str = "variance",
+        segments: Segments | None = None,
+    ) -> tuple[Mask, Notes]:
         """Which areas have an estimate with a usable variance, and the notes of the others."""
         estimate, spread = self.values[y], self.values[variance]
         observed = estimate == estimate
-        sampled = observed & (spread > _rounding_error(estimate, spread))
+        sampled = observed & (spread > _rounding_error(estimate, spread, segments))
         if sampled.all():
             return sampled, {}
         noun = "Sample size" if variance == "n" else "Variance"
@@ -262,13 +269,16 @@ class Areas:
             )
         return sampled | exact, {UNSAMPLED: ~observed, NO_VARIANCE: unusable, EXACT: exact}
 
+    def coding(self, fitted: Mask) -> Coding:
+        """The coding with the levels that the `fitted` rows have."""
+        if not (self._source.text and fitted.any()):
+            return self._source.numeric
+        seen = {name: self._text(name).filter(fitted).unique() for name in self._source.text}
+        return Coding.learn(self.layout.x, self.layout.intercept, seen)
+
     def basis(self, fitted: Mask) -> tuple[Basis, Floats]:
         """The basis learnt from the `fitted` rows, and the model matrix Z of all rows."""
-        coding = self._source.numeric
-        if self._source.text:
-            seen = {name: self._text(name).filter(fitted).unique() for name in self._source.text}
-            if fitted.any():
-                coding = Coding.learn(self.layout.x, self.layout.intercept, seen)
+        coding = self.coding(fitted)
         matrix = self.matrix(coding)
         basis = Basis.from_rows(coding, matrix, fitted)
         return basis, basis.apply(matrix)
@@ -351,17 +361,20 @@ class AreaModel(Model):
         return next(iter(self._layout_for(schema).observed.values())).is_in(schema)
 
 
-def _rounding_error(estimate: Floats, variance: Floats) -> float | Floats:
+def _rounding_error(estimate: Floats, variance: Floats, segments: Segments | None) -> float | Floats:
     """The size below which a variance is a zero that other software failed to cancel exactly.
 
     It must be negligible beside both the estimate and the other variances, since a very small area has a very
     small total; or else stand for an error below the precision of the numbers themselves.
     """
-    least, most = np.fmin.reduce(variance), np.fmax.reduce(variance)
+    least, most = np.fmin.reduce(variance, initial=np.inf), np.fmax.reduce(variance, initial=0.0)
+    if least <= 0:
+        least = variance[variance > 0].min(initial=np.inf)
     if least > _ROUNDING * most and least > _ROUNDING**2 * np.fmax.reduce(np.abs(estimate)) ** 2:
         return 0.0
-    positive, square = variance[variance > 0], estimate**2
-    typical = float(np.median(positive)) if len(positive) else 0.0
+    segments = segments or Segments.whole(len(variance))
+    positive, square = variance > 0, estimate**2
+    typical = segments.spread(segments.keep(positive).median(variance[positive]))
     beside_both = _ROUNDING * np.where(square > 0, np.minimum(square, typical), typical)
     return np.maximum(beside_both, _ROUNDING**2 * np.maximum(square, typical))
 

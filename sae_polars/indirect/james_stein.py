@@ -8,13 +8,15 @@ from typing import Literal
 import numpy as np
 
 from sae_polars.area.transforms import Transform
-from sae_polars.core.area_table import AreaEstimates, AreaModel, Areas, AreaTable, Degenerate
+from sae_polars.core.area_table import EXACT, AreaEstimates, AreaModel, Areas, AreaTable, Degenerate
 from sae_polars.core.arguments import choice, number, schema_of, unused
-from sae_polars.core.errors import ArgumentError, BoundaryWarning, DataError, counted, warn
+from sae_polars.core.errors import ArgumentError, BoundaryWarning, DataError, counted
 from sae_polars.core.fit import Fit
 from sae_polars.core.model import Part, Residuals, shared_cross_error
 from sae_polars.core.model_matrix import Basis, Coding, Coefficients, by_column
 from sae_polars.core.results import SHRINKAGE, Notes, normal_quantile
+from sae_polars.core.segments import Segments
+from sae_polars.core.stacked import estimate_stacked, stacked_basis
 from sae_polars.core.terms import term
 from sae_polars.core.types import Column, Columns, Floats, Frame, Ints, Mask, Names
 from sae_polars.core.verb import Plan, verb
@@ -102,7 +104,8 @@ def james_stein(
         table = replace(table, x=(term(prior, schema, "prior"),), intercept=False)
     rule = Rule(prior is not None, transform is not None, degenerate, _limit(limit))
     method = "outside prior" if rule.outside else "regression prior"
-    run = partial(table.fit, frame, partial(_solve, rule=rule), Fit, "james_stein", method)
+    at_once = partial(estimate_stacked, partial(_fit, rule=rule))
+    run = partial(table.fit, frame, partial(_solve, rule=rule), Fit, "james_stein", method, at_once=at_once)
     return Plan(table.schema(schema), run)
 
 
@@ -137,10 +140,10 @@ class Rule:
     degenerate: Degenerate
     limit: float
 
-    def data(self, areas: Areas) -> _Data:
+    def data(self, areas: Areas, segments: Segments | None = None) -> _Data:
         y, source = areas.values["y"], "n" if "n" in areas.values else "variance"
-        sampled, notes = areas.direct(self.degenerate, variance=source)
-        noisy = areas.direct("unsampled", variance=source)[0]
+        sampled, notes = areas.direct(self.degenerate, variance=source, segments=segments)
+        noisy = sampled & ~notes[EXACT] if notes else sampled
         psi = np.where(noisy, areas.values[source], 0.0)
         if self.arcsine:
             angle = _angle(y, areas, areas.layout.observed["y"].name)
@@ -159,6 +162,13 @@ class Rule:
         values = areas.matrix(Coding(areas.layout.x, {}, False))[:, 0]
         return _angle(values, areas, areas.layout.x[0].name) if self.arcsine else values
 
+    def factors(self, data: _Data, residual: Floats, shrinkage: float | Floats) -> Floats:
+        """The share of its distance to the prior that each area moves."""
+        if self.limit < math.inf:
+            with np.errstate(divide="ignore"):
+                shrinkage = np.minimum(shrinkage, self.limit / (np.abs(residual) * np.sqrt(data.precision)))
+        return np.where(data.fitted, shrinkage, 1.0 - data.sampled)
+
 
 def _angle(rate: Floats, areas: Areas, name: str) -> Floats:
     outside = (rate < -1e-12) | (rate > 1 + 1e-12)
@@ -170,69 +180,35 @@ def _angle(rate: Floats, areas: Areas, name: str) -> Floats:
     return np.asarray(np.arcsin(np.sqrt(np.clip(rate, 0, 1))))
 
 
-def _solve(areas: Areas, rule: Rule) -> tuple[AreaEstimates, Part]:
-    data = rule.data(areas)
-    count, precision = int(np.count_nonzero(data.fitted)), data.precision
-    basis, z = None, np.empty((0, len(areas)))
-    if not rule.outside:
-        basis, matrix = areas.basis(data.fitted)
-        z = by_column(matrix)
-    if count < len(z) + 3:
-        raise DataError(
-            f"James-Stein shrinkage toward this prior needs at least {len(z) + 3} sampled areas; the frame "
-            f"has {counted(count, 'sampled area')}. Add areas{', or use fewer covariates' * (len(z) > 1)}."
-        )
-    weighted = z * precision
-    root = np.linalg.inv(np.linalg.cholesky(weighted @ z.T)).T
-    rotated = root.T @ weighted
-    beta = root @ (rotated @ data.y)
-    guess = rule.guess(areas) if rule.outside else beta @ z
-    distance, freedom = float(precision @ (data.y - guess) ** 2), count - len(z)
-    if distance <= freedom - 2:
-        warn(
-            "The direct estimates are no further from the prior than sampling error explains, so they get no "
-            "weight. The MSE then takes the prior for the truth, and may be too low.",
-            BoundaryWarning,
-        )
-    # An unsampled area has no ψ to scale its error by. It gets the moment estimate of a common variance
-    # about the prior, and at least that estimate's standard error: zero would pass for certainty.
-    spill = rotated @ rotated.T
-    between = max(distance - freedom, math.sqrt(2 * freedom)) / (precision.sum() - np.trace(spill))
-    shrinkage = (freedom - 2) / max(distance, freedom - 2)
-    covariance = root @ (np.eye(len(z)) + between * spill) @ root.T
-    model = JamesStein(areas, rule, basis, beta, root, covariance, shrinkage, freedom - 2, float(between))
-    parameters = {"shrinkage": shrinkage, "sigma2_v": float(between)}
-    return model.shrink(areas, data, z, guess), Part(model, parameters)
-
-
 @dataclass(frozen=True, eq=False)
-class JamesStein(AreaModel):
-    """`shrinkage` is B and `constant` is K. (Z'Ψ⁻¹Z)⁻¹ = `root` `root`'; `covariance` is that of `beta`."""
+class _Fits:
+    """The numbers of a `JamesStein` for each segment."""
 
     rule: Rule
+    segments: Segments
     basis: Basis | None
     beta: Floats
     root: Floats
     covariance: Floats
-    shrinkage: float
-    constant: int
-    between: float
-
-    def estimate(self, areas: Areas) -> AreaEstimates:
-        return self.shrink(areas, self.rule.data(areas), *self._prior(areas))
+    shrinkage: Floats
+    constant: Ints
+    between: Floats
 
     def shrink(self, areas: Areas, data: _Data, z: Floats, guess: Floats) -> AreaEstimates:
-        residual, b = data.y - guess, self.shrinkage
-        factor = self._factors(data, residual)
+        segments = self.segments
+        residual, b = data.y - guess, segments.spread(self.shrinkage)
+        factor = self.rule.factors(data, residual, b)
         estimate = guess + (1 - factor) * residual
-        mse = data.psi * (1 - b) + b * ((self.root.T @ z) ** 2).sum(axis=0)
+        mse = data.psi * (1 - b) + b * (segments.product(z, self.root) ** 2).sum(axis=0)
         # The second term is what limiting costs under the model: the squared distance from the free estimate.
-        mse += (2 * b**2 / self.constant + (b - factor) ** 2) * residual**2
+        mse += (segments.spread(2 * self.shrinkage**2 / self.constant) + (b - factor) ** 2) * residual**2
         mse[~data.fitted] = 0.0
-        absent = z[:, ~data.sampled]
-        mse[~data.sampled] = self.between + ((self.covariance @ absent) * absent).sum(axis=0)
+        if not data.sampled.all():
+            absent, others = z.compress(~data.sampled, axis=1), segments.keep(~data.sampled)
+            from_beta = (others.product(absent, self.covariance) * absent).sum(axis=0)
+            mse[~data.sampled] = others.spread(self.between) + from_beta
         # Intervals cover too seldom when 1 - B comes out below its own standard error, B √(2/K).
-        shortfall = max(b - 1 / (1 + math.sqrt(2 / self.constant)), 0.0)
+        shortfall = segments.spread(np.maximum(self.shrinkage - 1 / (1 + np.sqrt(2 / self.constant)), 0.0))
         margin = normal_quantile(areas.layout.level) * np.sqrt(mse + shortfall * data.psi)
         columns = {
             "estimate": estimate,
@@ -250,6 +226,69 @@ class JamesStein(AreaModel):
         columns |= {"mse": mse, "direct": y, "direct_mse": given, "gamma": 1 - factor}
         notes = {**data.notes, LIMITED: data.fitted & (factor < b), WIDENED: data.fitted & (shortfall > 0)}
         return AreaEstimates(columns, notes)
+
+
+def _fit(areas: Areas, segments: Segments, rule: Rule) -> tuple[AreaEstimates, _Fits]:
+    data = rule.data(areas, segments)
+    count, precision = segments.count(data.fitted), data.precision
+    basis, z = None, np.empty((0, len(areas)))
+    if not rule.outside:
+        basis, z = stacked_basis(areas, data.fitted, segments)
+    if (fewest := int(count.min())) < len(z) + 3:
+        raise DataError(
+            f"James-Stein shrinkage toward this prior needs at least {len(z) + 3} sampled areas; the frame "
+            f"has {counted(fewest, 'sampled area')}. Add areas{', or use fewer covariates' * (len(z) > 1)}."
+        )
+    weighted = z * precision
+    root = np.linalg.inv(np.linalg.cholesky(segments.inner(weighted, z))).swapaxes(1, 2)
+    rotated = segments.product(weighted, root)
+    beta = (root @ segments.inner(rotated, data.y[None]))[:, :, 0]
+    guess = rule.guess(areas) if rule.outside else segments.combine(z, beta)
+    distance, freedom = segments.sum(precision * (data.y - guess) ** 2), count - len(z)
+    constant = freedom - 2
+    segments.warn(
+        distance <= constant,
+        "The direct estimates are no further from the prior than sampling error explains, so they get no "
+        "weight. The MSE then takes the prior for the truth, and may be too low.",
+        BoundaryWarning,
+    )
+    # An unsampled area has no ψ to scale its error by. It gets the moment estimate of a common variance
+    # about the prior, and at least that estimate's standard error: zero would pass for certainty.
+    spill = segments.inner(rotated, rotated)
+    excess = np.maximum(distance - freedom, np.sqrt(2 * freedom))
+    between = excess / (segments.sum(precision) - spill.trace(axis1=1, axis2=2))
+    shrinkage = constant / np.maximum(distance, constant)
+    covariance = root @ (np.eye(len(z)) + between[:, None, None] * spill) @ root.swapaxes(1, 2)
+    fits = _Fits(rule, segments, basis, beta, root, covariance, shrinkage, constant, between)
+    return fits.shrink(areas, data, z, guess), fits
+
+
+def _solve(areas: Areas, rule: Rule) -> tuple[AreaEstimates, Part]:
+    estimates, fits = _fit(areas, Segments.whole(len(areas)), rule)
+    shrinkage, constant, between = float(fits.shrinkage[0]), int(fits.constant[0]), float(fits.between[0])
+    model = JamesStein(
+        areas, rule, fits.basis, fits.beta[0], fits.root[0], fits.covariance[0], shrinkage, constant, between
+    )
+    return estimates, Part(model, {"shrinkage": shrinkage, "sigma2_v": between})
+
+
+@dataclass(frozen=True, eq=False)
+class JamesStein(AreaModel):
+    """`shrinkage` is B and `constant` is K. (Z'Ψ⁻¹Z)⁻¹ = `root` `root`'; `covariance` is that of `beta`."""
+
+    rule: Rule
+    basis: Basis | None
+    beta: Floats
+    root: Floats
+    covariance: Floats
+    shrinkage: float
+    constant: int
+    between: float
+
+    def estimate(self, areas: Areas) -> AreaEstimates:
+        numbers = (self.beta, self.root, self.covariance, self.shrinkage, self.constant, self.between)
+        fits = _Fits(self.rule, Segments.whole(len(areas)), self.basis, *(np.array([a]) for a in numbers))
+        return fits.shrink(areas, self.rule.data(areas), *self._prior(areas))
 
     def coefficients(self) -> Coefficients | None:
         return None if self.basis is None else self.basis.coefficients(self.beta, self.covariance)
@@ -269,7 +308,7 @@ class JamesStein(AreaModel):
         from_beta = self.root.T @ z * np.where(data.sampled, math.sqrt(b), 1 / math.sqrt(b))
         shared = np.vstack([from_beta, math.sqrt(2 / self.constant) * b * residual * data.fitted]) * noisy
         if self.rule.arcsine:
-            estimate = guess + (1 - self._factors(data, residual)) * residual
+            estimate = guess + (1 - self.rule.factors(data, residual, b)) * residual
             shared *= _ARCSINE.slope(estimate)
         return shared_cross_error(shared.T, weights, region, regions)
 
@@ -278,9 +317,3 @@ class JamesStein(AreaModel):
             return np.empty((0, len(areas))), self.rule.guess(areas)
         z = by_column(self.basis.apply(areas.matrix(self.basis.coding)))
         return z, self.beta @ z
-
-    def _factors(self, data: _Data, residual: Floats) -> Floats:
-        """The share of its distance to the prior that each area moves."""
-        with np.errstate(divide="ignore"):
-            most = self.rule.limit / (np.abs(residual) * np.sqrt(data.precision))
-        return np.where(data.fitted, np.minimum(self.shrinkage, most), 1.0 - data.sampled)
