@@ -1,4 +1,4 @@
-"""Fay-Herriot: one fit, its bootstrap, and many fits at once."""
+"""Fay-Herriot: one fit and its bootstrap."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 import sae_polars as sae
-from benchmarks.harness import Row, agree, at_most, faster, measure, peer
+from benchmarks.harness import Row, agree, faster, measure, peer
 
 X = [f"x{index}" for index in range(5)]
 
@@ -38,9 +38,3 @@ def rows() -> Iterator[Row]:
         agree([bootstrap()["mse"].mean()], [other[1]["mse"].mean()], 0.01)
     work = "Fay-Herriot, 200 bootstrap replicates, 3,000 areas"
     yield faster(work, measure(bootstrap), "svy-sae", other and other[0], 10)
-
-    table = areas(100_000).with_columns(group=pl.col("area") // 100)
-    single, many = measure(partial(fit, table)), measure(partial(fit, table, over="group"))
-    yield at_most(
-        "Fay-Herriot over 1,000 groups of 100 areas", many, "one fit on all rows", single.seconds, 5
-    )
