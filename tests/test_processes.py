@@ -51,3 +51,30 @@ def test_first_fit_from_several_threads_with_no_writable_cache(tmp_path):
     )
     assert done.stdout.splitlines() == [str(package / "__init__.py"), "6.0"], done.stderr
     assert not list(tmp_path.rglob("*.nbi"))
+
+
+def test_parallel_branches_do_not_starve_polars_threads(tmp_path):
+    """The in-memory engine runs each branch on a thread of its pool, and here the pool has one."""
+    sae.datasets.schools_sample().write_parquet(tmp_path / "rows.parquet")
+    code = (
+        "import polars as pl, sae_polars as sae\n"
+        "rows = pl.scan_parquet('rows.parquet')\n"
+        "branches = [rows.sae.direct(y, domain='type') for y in ('score', 'meals')]\n"
+        "print(pl.concat(branches).collect(engine='in-memory').height)\n"
+        "broken = rows.sae.direct('score', design=sae.Design(-pl.col('weight')))\n"
+        "try: pl.collect_all([*branches, broken], engine='in-memory')\n"
+        "except sae.DataError: print('refused')"
+    )
+    environment = os.environ | {
+        "POLARS_MAX_THREADS": "1",
+        "PYTHONPATH": str(Path(sae.__file__).parent.parent),
+    }
+    done = subprocess.run(
+        [sys.executable, "-c", code],
+        cwd=tmp_path,
+        env=environment,
+        capture_output=True,
+        text=True,
+        timeout=200,
+    )
+    assert done.stdout.split() == ["6", "refused"], done.stderr

@@ -1,6 +1,7 @@
 """When data is read: the one place that defers work into a LazyFrame."""
 
 import io
+import threading
 from collections.abc import Callable
 from contextvars import ContextVar
 from functools import partial
@@ -65,8 +66,20 @@ class _Deferred:
     def __init__(self, compute: Callable[[], pl.DataFrame]) -> None:
         self.compute = compute
 
-    def __call__(self, _: pl.DataFrame) -> pl.DataFrame:
-        return self.compute()
+    def __call__(self, start: pl.DataFrame) -> pl.DataFrame:
+        if threading.current_thread() is threading.main_thread():
+            return self.compute()
+        # This may be a thread of Polars' pool. Waiting on it in Python, as reading in batches does, would
+        # deadlock once every such thread waits. The in-memory engine runs a Python scan elsewhere, and keeps
+        # the pool working meanwhile.
+        results: list[pl.DataFrame] = []
+
+        def run() -> pl.DataFrame:
+            results.append(self.compute())
+            return start
+
+        pl.defer(run, schema=start.schema).collect(engine="in-memory")
+        return results[0]
 
     def __reduce__(self) -> tuple[Any, ...]:
         steps, results = _settling.get(), _results.get()
