@@ -3,6 +3,7 @@
 import io
 import threading
 from collections.abc import Callable
+from concurrent.futures import Future
 from contextvars import ContextVar
 from functools import partial
 from typing import Any
@@ -72,14 +73,17 @@ class _Deferred:
         # This may be a thread of Polars' pool. Waiting on it in Python, as reading in batches does, would
         # deadlock once every such thread waits. The in-memory engine runs a Python scan elsewhere, and keeps
         # the pool working meanwhile.
-        results: list[pl.DataFrame] = []
+        outcome: Future[pl.DataFrame] = Future()
 
         def run() -> pl.DataFrame:
-            results.append(self.compute())
+            try:
+                outcome.set_result(self.compute())
+            except Exception as error:
+                outcome.set_exception(error)
             return start
 
         pl.defer(run, schema=start.schema).collect(engine="in-memory")
-        return results[0]
+        return outcome.result()
 
     def __reduce__(self) -> tuple[Any, ...]:
         steps, results = _settling.get(), _results.get()

@@ -82,7 +82,7 @@ class Sampling:
     @property
     def w(self) -> pl.Expr:
         """The final weight, as Float64."""
-        return pl.lit(1.0) if self.weight is None else self.weight.expr
+        return pl.lit(1.0, pl.Float64) if self.weight is None else self.weight.expr
 
     @property
     def calibrated(self) -> bool:
