@@ -27,6 +27,8 @@ class _Fits(_Methods):
     """The verbs that fit something, in the form that returns a `Fit`."""
 
     def __getattr__(self, name: str) -> Callable[..., Any]:
+        if not hasattr(fit, name) and verb_named(name):
+            raise AttributeError(f"{name} fits nothing, so it has no .sae.fit form. Call .sae.{name}(...).")
         return self._bound(None if name.startswith("_") else getattr(fit, name, None), name, ".sae.fit")
 
     def __dir__(self) -> list[str]:

@@ -34,3 +34,18 @@ def test_links_lead_somewhere():
         if not (page.parent / target).exists()
     ]
     assert broken == []
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", SNIPPET.sub("", text_of(page)), re.M)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+def test_anchors_name_a_heading():
+    broken = [
+        (page.name, target, anchor)
+        for page in PAGES
+        for target, anchor in re.findall(r"\]\(([\w./-]+\.md)?#([\w-]+)\)", text_of(page))
+        if anchor not in anchors(page.parent / target if target else page)
+    ]
+    assert broken == []

@@ -60,6 +60,10 @@ class Plots:
             groups += long_keys(schema, groups)
             self._keys = groups, tuple(name for name in domains if name not in groups)
 
+    def __repr__(self) -> str:
+        charts = ", ".join(f"{name}()" for name in vars(Plots) if not name.startswith("_"))
+        return f"Plots: call one of {charts}"
+
     def direct(self) -> Chart:
         """The direct estimates against the model's, with the line of equality."""
         return self._panels(self._table(x="estimate", y="direct"), charts.against_direct, "x", "y")

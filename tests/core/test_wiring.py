@@ -87,3 +87,8 @@ def test_progress_shows_only_on_a_terminal(terminal, monkeypatch):
     monkeypatch.setattr("sae_polars.core.replicates._PATIENCE", 0.001)
     list(run_tasks([lambda: time.sleep(0.11)] * 2, label="bootstrap"))
     assert ("bootstrap" in screen.getvalue()) == terminal
+
+
+def test_a_verb_without_a_fit_form_says_so():
+    with pytest.raises(AttributeError, match=r"fits nothing.*\.sae\.direct\("):
+        pl.DataFrame().sae.fit.direct()

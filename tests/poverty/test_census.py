@@ -188,7 +188,7 @@ def test_undefined_indicators_are_null_with_a_note():
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"census": CENSUS.gather_every(60)}, "fewer units than the sample in 18 domains"),
+        ({"census": CENSUS.gather_every(30)}, "fewer units than the sample in [0-9]+ domains"),
         ({"threshold": 0.6}, "poverty line 0.6 is outside the sample's range"),
         ({"census": CENSUS.with_columns(pl.col("x2") * 100)}, "'x2' averages .* in census"),
         ({"census": CENSUS.with_columns(CENSUS["x1"].clone().scatter(3, 99))}, "'x1' reaches 99 in census"),
@@ -349,3 +349,11 @@ def test_predict_matches_groups_by_key():
 def test_a_stored_expression_is_computed_even_beside_a_column_of_its_name():
     fit = ebp(through=sae.fit, x=pl.col("x2").sqrt().alias("people"))
     same(pickle.loads(pickle.dumps(fit)).predict(CENSUS), fit.predict(CENSUS))
+
+
+def test_domain_means_are_refused_as_a_census():
+    means = sae.population_means(CENSUS, "x1", domain="area")
+    with pytest.raises(sae.DataError, match="census has one row a domain"):
+        ebp(census=means, x="x1")
+    with pytest.raises(sae.DataError, match="population has one row a domain"):
+        sae.logistic_mixed(SURVEY, pl.col("income") < 5000, x="x1", domain="area", population=means)

@@ -120,3 +120,7 @@ def test_text_under_the_name_of_a_result_is_not_plotted():
     assert sae.Plots(frame).cv().title["text"] == "Precision of each area"
     with pytest.raises(sae.DataError, match="numeric column 'direct'"):
         sae.Plots(frame).direct()
+
+
+def test_the_repr_lists_the_charts():
+    assert repr(fitted(areas()).plot).startswith("Plots: call one of direct(), cv(), ")

@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from sae_polars.core.errors import ArgumentError, counted, listing, warn
+from sae_polars.core.errors import ArgumentError, DataError, counted, listing, warn
 from sae_polars.core.model import Model, Residuals, shared_cross_error
 from sae_polars.core.model_matrix import Basis, Coefficients
 from sae_polars.core.results import UNSAMPLED, Notes, normal_quantile, result_frame, result_schema
@@ -168,6 +168,11 @@ class Job:
         units = np.bincount(territory.domain, layout.units[territory.first : territory.last])
         few = (units > 0) & (units < np.append(model.n, 0.0)[position])
         if few.any() and not quiet:
+            if units.max() == 1:
+                raise DataError(
+                    f"{layout.census.name} has one row a domain, as a table of means has. This model is not "
+                    "linear in its covariates: give it a row for each unit, or cells with count=."
+                )
             warn(
                 f"{layout.census.name} has fewer units than the sample in "
                 f"{counted(int(few.sum()), 'domain')}: {key_listing(territory.domains.filter(few))}. It "
