@@ -68,8 +68,7 @@ def rows() -> Iterator[Row]:
         ("poisson_gamma", partial(sae.poisson_gamma, count="cases", exposure="n")),
     ):
         yield compare(f"{name} (analytic MSE)", partial(counts, mse="analytic"), table, 1)
-        # The jackknife refits a small group once for each area, so a tenth of the groups must do.
-        yield compare(f"{name} (jackknife MSE)", counts, table.head(table.height // 10), 1)
+        yield compare(f"{name} (jackknife MSE)", counts, table, 1)
     yield compare("hb_fay_herriot", partial(sae.hb_fay_herriot, y="y", variance="v", x=X), table, 1)
     both = partial(sae.multivariate_fay_herriot, y=["y", "y2"], variance=["v", "v2"], x=X)
     yield compare("multivariate_fay_herriot (2 outcomes)", both, table, 1)

@@ -6,12 +6,13 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
-from sae_polars.bayes.marginal_fit import CountData, Method, inverse
+from sae_polars.bayes.marginal_fit import CountData, Method, batches, inverse
 from sae_polars.core.types import Floats
 
 Mse: TypeAlias = Literal["jackknife", "analytic"]
 Moments: TypeAlias = Callable[[Floats], Floats]
-"""From θ to the posterior means (row 0) and variances (row 1) of some areas."""
+"""From θ to the posterior means (row 0) and variances (row 1) of some areas; or from a stack of θ to
+a stack in each row."""
 
 MOST_REFITS = 200
 """With more sampled areas than this, the jackknife's refits are expanded to second order."""
@@ -81,8 +82,7 @@ class PriorError:
         if mse == "analytic":
             return found
         if areas <= MOST_REFITS:
-            refits = [data.without(area).refit(method, theta).theta for area in range(areas)]
-            return replace(found, refits=np.array(refits))
+            return replace(found, refits=data.refits(method, theta))
         if method == "moments":
             terms[1] -= _released(data, theta, leverage)
         moves = _one_step(data, bread, terms, slopes)
@@ -99,9 +99,10 @@ class PriorError:
         moved, bias = (shared**2).sum(axis=0), np.zeros(len(mean))
         if self.refits is not None:
             moved, share = np.zeros(len(mean)), 1 - 1 / len(self.refits)
-            for theta in self.refits:
-                change = moments(theta) - here
-                moved, bias = moved + share * change[0] ** 2, bias + share * change[1]
+            for part in batches(len(self.refits), len(mean)):
+                change = moments(self.refits[part]) - here[:, None]
+                moved += share * (change[0] ** 2).sum(axis=0)
+                bias += share * change[1].sum(axis=0)
         elif self.summary is not None:
             slopes, change = self.summary.expand(moments, self.theta)
             moved, bias = (slopes[:, 0] ** 2).sum(axis=0), change[1]

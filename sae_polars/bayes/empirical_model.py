@@ -210,6 +210,7 @@ class EmpiricalBayes(AreaModel, BayesModel):
 
     def _posterior(self, data: CountData) -> MatchedPosterior:
         def moments(theta: Floats) -> Floats:
-            return np.array(self.family.posterior(predictor(theta, data.z), float(theta[-1]), data.s, data.n))
+            d = float(theta[-1]) if theta.ndim == 1 else theta[:, -1:]
+            return np.array(self.family.posterior(predictor(theta, data.z), d, data.s, data.n))
 
         return MatchedPosterior(self.family, moments(self.error.theta)[0], *self.error.mse(moments))

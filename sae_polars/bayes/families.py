@@ -26,12 +26,13 @@ class Family:
     bounded: ClassVar[bool] = True
     most_dispersion: ClassVar[float] = 1e6
 
-    def likelihood(self, eta: Floats, d: float, s: Floats, n: Floats) -> tuple[float, Floats]:
-        """The log-likelihood less `constant`, and each area's derivatives by η, d, ηη, ηd and dd."""
+    def likelihoods(self, eta: Floats, d: Floats, s: Floats, n: Floats) -> tuple[Floats, Floats]:
+        """For several fits, one a row of `eta`, `s` and `n`: the log-likelihood less `constant`, and each
+        area's derivatives by η, d, ηη, ηd and dd."""
         raise NotImplementedError
 
-    def posterior(self, eta: Floats, d: float, s: Floats, n: Floats) -> tuple[Floats, Floats]:
-        """The mean and variance of each area's rate, given η and d."""
+    def posterior(self, eta: Floats, d: float | Floats, s: Floats, n: Floats) -> tuple[Floats, Floats]:
+        """The mean and variance of each area's rate, given η and d, or rows of η and a column of d."""
         raise NotImplementedError
 
     def gamma(self, eta: Floats, d: float, n: Floats) -> Floats:
@@ -81,11 +82,12 @@ class Family:
 class BetaBinomial(Family):
     """Rates are Beta(α, β) with mean expit(η) and α + β = 1/d."""
 
-    def likelihood(self, eta: Floats, d: float, s: Floats, n: Floats) -> tuple[float, Floats]:
-        terms = np.empty((5, len(eta)))
-        return kernels.bayes_counts.beta_binomial(eta, d, s, n, terms), terms
+    def likelihoods(self, eta: Floats, d: Floats, s: Floats, n: Floats) -> tuple[Floats, Floats]:
+        found = np.empty(len(d)), np.empty((len(d), 5, eta.shape[1]))
+        kernels.bayes_counts.beta_binomial(eta, d, s, n, *found)
+        return found
 
-    def posterior(self, eta: Floats, d: float, s: Floats, n: Floats) -> tuple[Floats, Floats]:
+    def posterior(self, eta: Floats, d: float | Floats, s: Floats, n: Floats) -> tuple[Floats, Floats]:
         size = 1 + d * n
         mean, rest = (d * s + self.rate(eta)[0]) / size, (d * (n - s) + self.rate(-eta)[0]) / size
         return mean, mean * rest * d / (size + d)
@@ -113,7 +115,11 @@ class LogitNormal(Family):
 
     most_dispersion: ClassVar[float] = MOST_SIGMA**2
 
-    def likelihood(self, eta: Floats, d: float, s: Floats, n: Floats) -> tuple[float, Floats]:
+    def likelihoods(self, eta: Floats, d: Floats, s: Floats, n: Floats) -> tuple[Floats, Floats]:
+        values, terms = zip(*map(self._likelihood, eta, d.tolist(), s, n), strict=True)
+        return np.array(values), np.array(terms)
+
+    def _likelihood(self, eta: Floats, d: float, s: Floats, n: Floats) -> tuple[float, Floats]:
         # By the heat equation, ∂/∂d is half of ∂²/∂η². The derivatives by η are posterior means of those of
         # either the binomial or the normal density; the flatter of the two loses fewer digits.
         found = self._effects(eta, d, s, n)
@@ -133,7 +139,10 @@ class LogitNormal(Family):
         m1, m2, m3, m4 = (np.einsum("iq,iq->i", found.weights, item) for item in powers)
         return found.log_likelihood, np.array([m1, m2 / 2, m2 - m1**2, (m3 - m1 * m2) / 2, (m4 - m2**2) / 4])
 
-    def posterior(self, eta: Floats, d: float, s: Floats, n: Floats) -> tuple[Floats, Floats]:
+    def posterior(self, eta: Floats, d: float | Floats, s: Floats, n: Floats) -> tuple[Floats, Floats]:
+        if isinstance(d, np.ndarray):
+            each = np.array([self.posterior(row, one, s, n) for row, one in zip(eta, d[:, 0], strict=True)])
+            return each[:, 0], each[:, 1]
         found = self._effects(eta, d, s, n)
         p = 1 / (1 + np.exp(-eta[:, None] - found.effects))
         mean = np.einsum("iq,iq->i", found.weights, p)
@@ -163,11 +172,12 @@ class PoissonGamma(Family):
 
     bounded: ClassVar[bool] = False
 
-    def likelihood(self, eta: Floats, d: float, s: Floats, n: Floats) -> tuple[float, Floats]:
-        terms = np.empty((5, len(eta)))
-        return kernels.bayes_counts.negative_binomial(eta, d, s, n, terms), terms
+    def likelihoods(self, eta: Floats, d: Floats, s: Floats, n: Floats) -> tuple[Floats, Floats]:
+        found = np.empty(len(d)), np.empty((len(d), 5, eta.shape[1]))
+        kernels.bayes_counts.negative_binomial(eta, d, s, n, *found)
+        return found
 
-    def posterior(self, eta: Floats, d: float, s: Floats, n: Floats) -> tuple[Floats, Floats]:
+    def posterior(self, eta: Floats, d: float | Floats, s: Floats, n: Floats) -> tuple[Floats, Floats]:
         rate = np.exp(-eta) + d * n
         mean = (1 + d * s) / rate
         return mean, mean * d / rate

@@ -22,7 +22,7 @@ from sae_polars.core.model import Residuals, shared_cross_error
 from sae_polars.core.model_matrix import Basis, Coefficients
 from sae_polars.core.types import Floats, Ints
 
-_DRAWN_AT_ONCE = 100_000
+_AT_ONCE = 100_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,11 +46,13 @@ class LinearData:
 
     def log_density(self, prior: VariancePrior, points: Floats) -> Floats:
         """The posterior of log λ (and log σ², whose prior is flat), with β and v integrated out."""
+        found = prior.log_density(points.sum(axis=1))
+        if self.spare is None:
+            _, _, volume, squares = self.regress(np.exp(points[:, 0]))
+            return found + volume - squares / 2
         ratios, index = np.unique(points[:, 0], return_inverse=True)
         _, _, volume, squares = self.regress(np.exp(ratios))
-        found = prior.log_density(points.sum(axis=1)) + volume[index]
-        if self.spare is None:
-            return found - squares[index] / 2
+        found = found + volume[index]
         return found - (self.spare * points[:, 1] + squares[index] * np.exp(-points[:, 1])) / 2
 
 
@@ -154,15 +156,15 @@ class LinearPosterior(Posterior):
     @property
     def gamma(self) -> Floats:
         """The posterior mean of λ/(λ + ψ)."""
-        nodes = zip(self.hyper.ratio_weights, self.hyper.ratios[0], strict=True)
-        return np.asarray(
-            np.minimum(sum(weight * (ratio / (ratio + self.psi)) for weight, ratio in nodes), 1.0), np.float64
-        )
+        weights, ratios = self.hyper.ratio_weights, self.hyper.ratios[0][:, None]
+        size = max(1, _AT_ONCE // len(weights))
+        parts = (self.psi[start : start + size] for start in range(0, len(self.psi), size))
+        return np.minimum(np.concatenate([weights @ (ratios / (ratios + psi)) for psi in parts]), 1.0)
 
     def sample(self, generator: np.random.Generator, count: int) -> Draws:
         points = self.hyper.rule.sample(generator, count)
         values, coefficients = np.empty((count, len(self.y))), np.empty((count, len(self.z)))
-        size = max(1, _DRAWN_AT_ONCE // max(len(self.y), len(self.z) ** 2))
+        size = max(1, _AT_ONCE // max(len(self.y), len(self.z) ** 2))
         for part in (slice(start, start + size) for start in range(0, count, size)):
             ratios, sigma = np.exp(points[part, :1]), np.sqrt(_unit_variance(points[part]))[:, None]
             betas, roots, _, _ = self.hyper.data.regress(ratios[:, 0])

@@ -6,13 +6,15 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
+from sae_polars import kernels
 from sae_polars.bayes.families import Family
-from sae_polars.core.types import Floats
+from sae_polars.core.types import Floats, Ints, Mask
 
 Method: TypeAlias = Literal["ml", "moments"]
 
 MOST_ETA = 40.0
 _MOST_STEPS = 100
+_AT_ONCE = 20_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,8 +26,14 @@ class Solution:
 
 
 def predictor(theta: Floats, z: Floats) -> Floats:
-    """η, kept where no exponential overflows."""
-    return np.clip(theta[:-1] @ z, -MOST_ETA, MOST_ETA)
+    """η for one θ or a stack of them, kept where no exponential overflows."""
+    return np.asarray((theta[..., :-1] @ z).clip(-MOST_ETA, MOST_ETA))
+
+
+def batches(count: int, areas: int) -> list[slice]:
+    """Runs of fits that are few enough for their arrays to stay in the processor's cache."""
+    size = max(1, _AT_ONCE // max(areas, 1))
+    return [slice(start, start + size) for start in range(0, count, size)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,56 +52,100 @@ class CountData:
     def solve(self, method: Method) -> Solution:
         """The estimate, from no earlier one."""
         pooled = self.family.link(float(self.s.sum() / self.n.sum()))
-        found = self.refit("moments", np.append(self.z.sum(axis=1) * pooled, 0.0))
+        (plain,) = self._climb_from(np.append(self.z.sum(axis=1) * pooled, 0.0)[None], dispersed=False)
+        theta = self._by_moments(plain.theta)
         if method == "moments":
-            return found
+            return replace(plain, theta=theta)
         # With very unequal sizes the likelihood can peak both at zero and away from it.
-        starts = {0.0, min(float(found.theta[-1]), 2.0), 0.3}
-        peaks = [self.climb(np.append(found.theta[:-1], d)) for d in sorted(starts)]
+        starts = np.array([[*theta[:-1], d] for d in sorted({0.0, min(float(theta[-1]), 2.0), 0.3})])
+        peaks = [
+            peak
+            for part in batches(len(starts), len(self.s))
+            for peak in self._climb_from(starts[part], dispersed=True)
+        ]
         best = max(item.log_likelihood for item in peaks)
         return next(item for item in peaks if item.log_likelihood >= best - 1e-7)
 
-    def refit(self, method: Method, start: Floats) -> Solution:
-        """The estimate, from a nearby one."""
+    def refits(self, method: Method, theta: Floats) -> Floats:
+        """The estimate without each area in turn, one a row, from the estimate with all of them."""
+        areas, start = len(self.s), theta if method == "ml" else np.append(theta[:-1], 0.0)
+        thetas, kept = np.tile(start, (areas, 1)), ~np.eye(areas, dtype=bool)
+        # At the common start, each likelihood is the whole one less an area's share.
+        value, terms = self.likelihood(start)
+        own, _ = self.family.likelihoods(
+            predictor(start, self.z)[:, None], np.full(areas, start[-1]), self.s[:, None], self.n[:, None]
+        )
+        for part in batches(areas, areas):
+            others = kept[part]
+            self._climb(thetas[part], others, value - own[part], terms * others[:, None], method == "ml")
         if method == "ml":
-            return self.climb(start)
-        plain = self.climb(np.append(start[:-1], 0.0), dispersed=False)
-        eta = predictor(plain.theta, self.z)
-        free = 1 - self.leverage(plain.theta)
+            return thetas
+        return np.array([self.without(area)._by_moments(plain) for area, plain in enumerate(thetas)])
+
+    def _by_moments(self, plain: Floats) -> Floats:
+        """θ by moments, from the fit without overdispersion."""
+        eta, free = predictor(plain, self.z), 1 - self.leverage(plain)
         # Pearson's statistic has the mean Σ (1 - h)(1 + c·strength) (Williams 1982).
         excess = float(self._pearson(eta).sum() - free.sum())
         strength = max(excess, 0.0) / max(float(free @ self.family.inflation(eta, self.n)), 1e-300)
-        d = min(self.family.dispersion(strength), self.family.most_dispersion)
-        return replace(plain, theta=np.append(plain.theta[:-1], d))
+        return np.append(plain[:-1], min(self.family.dispersion(strength), self.family.most_dispersion))
 
-    def climb(self, theta: Floats, *, dispersed: bool = True) -> Solution:
-        """Newton's method, with d kept in its range, or fixed unless `dispersed`."""
-        most = self.family.most_dispersion
-        value, terms = self.likelihood(theta)
+    def _climb_from(self, starts: Floats, *, dispersed: bool) -> list[Solution]:
+        thetas, kept = starts.copy(), np.ones((len(starts), len(self.s)), bool)
+        values, terms = self._likelihoods(thetas, kept)
+        counts, converged = self._climb(thetas, kept, values, terms, dispersed)
+        return list(map(Solution, thetas, values.tolist(), counts.tolist(), converged.tolist()))
+
+    def _climb(
+        self, thetas: Floats, kept: Mask, values: Floats, terms: Floats, dispersed: bool
+    ) -> tuple[Ints, Mask]:
+        """Newton's method for several fits in step, each on its `kept` areas; d is fixed unless `dispersed`.
+
+        Moves `thetas` and their likelihoods `values` to the peaks. Returns the steps, and which converged.
+        """
+        rows, counts = np.arange(len(thetas)), np.full(len(thetas), _MOST_STEPS)
+        converged, top = np.zeros(len(thetas), bool), np.full(thetas.shape[1], np.inf)
+        top[-1] = self.family.most_dispersion
         for count in range(1, _MOST_STEPS + 1):
-            gradient, information = self.total(terms[:2]), self.slope(-terms[[2, 3, 3, 4]])
-            step, d = _uphill(information, gradient), float(theta[-1])
-            if not dispersed or (d == 0 and min(gradient[-1], step[-1]) <= 0) or (d == most and step[-1] > 0):
-                step = np.append(_uphill(information[:-1, :-1], gradient[:-1]), 0.0)
-            gain = float(gradient @ step)
-            step /= max(1.0, np.abs(step[:-1] @ self.z).max() / 3, step[-1] / (1 + 3 * d))
-            if d + step[-1] < 0:
-                step *= -d / step[-1]
-                step[-1], gain = -d, math.inf
-            for _ in range(30):
-                tried = np.append(theta[:-1] + step[:-1], min(d + step[-1], most))
-                reached, terms = self.likelihood(tried)
-                # Near the top, rounding outweighs the gain, and the gradient is the better guide.
-                if reached >= value - 1e-13 * abs(value) or gain < 1e-4:
+            here = thetas[rows]
+            steps, gains = self._steps(here, kept, terms, dispersed)
+            thetas[rows] = np.minimum(here + steps, top)
+            if (done := gains < 1e-13).any():
+                counts[rows[done]], converged[rows[done]] = count, True
+                if done.all():
                     break
-                step /= 2
-            theta, value = tried, reached
-            if gain < 1e-13:
-                return Solution(theta, value, count, True)
-        return Solution(theta, value, _MOST_STEPS, False)
+                rows, kept = rows[~done], kept[~done]
+                here, steps, gains = here[~done], steps[~done], gains[~done]
+            least = values[rows] - 1e-13 * np.abs(values[rows])
+            reached, terms = self._likelihoods(thetas[rows], kept)
+            for _ in range(29):
+                # Near the top, rounding outweighs the gain, and the gradient is the better guide.
+                worse = ~((reached >= least) | (gains < 1e-4))
+                if not worse.any():
+                    break
+                steps[worse] /= 2
+                thetas[rows[worse]] = tried = np.minimum(here[worse] + steps[worse], top)
+                reached[worse], terms[worse] = self._likelihoods(tried, kept[worse])
+            values[rows] = reached
+        return counts, converged
+
+    def _steps(self, thetas: Floats, kept: Mask, terms: Floats, dispersed: bool) -> tuple[Floats, Floats]:
+        (count, size), z, most = thetas.shape, self.z, self.family.most_dispersion
+        gradient, hessian = np.empty((count, size)), np.empty((count, size, size))
+        gradient[:, :-1], hessian[:, :-1, :-1] = terms[:, 0] @ z.T, z * terms[:, 2:3] @ z.T
+        gradient[:, -1], hessian[:, -1, -1] = terms[:, 1::3].sum(axis=2).T
+        hessian[:, -1, :-1] = hessian[:, :-1, -1] = terms[:, 3] @ z.T
+        found = np.empty((count, size)), np.empty(count)
+        kernels.newton.count_steps(-hessian, gradient, thetas, z, kept, dispersed, most, *found)
+        return found
+
+    def _likelihoods(self, thetas: Floats, kept: Mask) -> tuple[Floats, Floats]:
+        eta, d = predictor(thetas, self.z), thetas[:, -1].copy()
+        return self.family.likelihoods(eta, d, self.s * kept, self.n * kept)
 
     def likelihood(self, theta: Floats) -> tuple[float, Floats]:
-        return self.family.likelihood(predictor(theta, self.z), float(theta[-1]), self.s, self.n)
+        values, terms = self._likelihoods(theta[None], np.ones((1, len(self.s)), bool))
+        return float(values[0]), terms[0]
 
     def equations(self, method: Method, theta: Floats, leverage: Floats) -> tuple[Floats, Floats]:
         """Each area's terms of the equations for β and d, and minus their derivatives ηη, ηd, dη and dd."""
@@ -156,7 +208,3 @@ def inverse(information: Floats) -> Floats:
     scale = 1 / np.sqrt(np.maximum(np.abs(np.diag(information)), 1e-150))
     values, vectors = np.linalg.eigh(information * np.outer(scale, scale))
     return np.asarray(vectors / np.maximum(np.abs(values), 1e-13) @ vectors.T * np.outer(scale, scale), float)
-
-
-def _uphill(information: Floats, gradient: Floats) -> Floats:
-    return inverse(information) @ gradient

@@ -13,6 +13,7 @@ from sae_polars.core.types import Floats, Ints, Mask
 
 _NEGLIGIBLE = 1e-11
 _UNSETTLED = 0.01
+_FEW_ROWS = 200  # Up to here, a search costs more in calls than in arithmetic, so both tails share one.
 _ROOT_2PI = math.sqrt(2 * math.pi)
 
 
@@ -25,6 +26,10 @@ class Marginals:
 
     def quantile(self, probability: float) -> Floats:
         raise NotImplementedError
+
+    def central(self, level: float) -> tuple[Floats, Floats]:
+        """The interval of this probability that has equal tails."""
+        return self.quantile((1 - level) / 2), self.quantile((1 + level) / 2)
 
     def exceedance(self, threshold: Floats) -> Floats:
         """The probability of a value above each row's threshold."""
@@ -100,6 +105,14 @@ class Smooth(Marginals):
     def quantile(self, probability: float) -> Floats:
         rows = np.arange(len(self._start[0]))
         return self._outward(self._solve(np.full(len(rows), probability), rows))[0]
+
+    def central(self, level: float) -> tuple[Floats, Floats]:
+        count = len(self._start[0])
+        if count > _FEW_ROWS:
+            return super().central(level)
+        tails = np.repeat([(1 - level) / 2, (1 + level) / 2], count)
+        ends = self._outward(self._solve(tails, np.arange(2 * count) % count))[0]
+        return ends[:count], ends[count:]
 
     def exceedance(self, threshold: Floats) -> Floats:
         centre, spread = self._start

@@ -120,7 +120,7 @@ def bounds(found: Marginals, level: float, interval: Interval) -> tuple[Floats, 
     """The ends of each row's credible interval."""
     if interval == "highest_density":
         return found.shortest(level)
-    return found.quantile((1 - level) / 2), found.quantile((1 + level) / 2)
+    return found.central(level)
 
 
 def parameter_table(rows: Mapping[str, Sequence[float]]) -> pl.DataFrame:

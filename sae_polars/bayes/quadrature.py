@@ -136,7 +136,7 @@ def integrate(log_density: LogDensity, start: Floats) -> Rule:
         slopes = functools.reduce(np.add.outer, [axis.log_slope() for axis in axes])
         values = log_density(_grid([axis.value(axis.index) for axis in axes])).reshape(slopes.shape) + slopes
         values -= values.max()
-        views = [np.moveaxis(values, k, 0).reshape(len(axis.index), -1) for k, axis in enumerate(axes)]
+        views = [values.swapaxes(k, 0).reshape(len(axis.index), -1) for k, axis in enumerate(axes)]
         better = [_widened(axis, view) for axis, view in zip(axes, views, strict=True)]
         if better == axes:
             better = [_refined(axis, view) for axis, view in zip(axes, views, strict=True)]
@@ -186,6 +186,8 @@ def laplace(log_density: LogDensity, start: Floats, tolerance: float) -> tuple[F
 
 
 def _grid(values: Sequence[Floats]) -> Floats:
+    if len(values) == 1:
+        return values[0][:, None]
     return np.stack(np.meshgrid(*values, indexing="ij"), axis=-1).reshape(-1, len(values))
 
 

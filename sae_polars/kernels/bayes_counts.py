@@ -95,7 +95,7 @@ def add_log_rising(x: Floats, counts: Floats, repeats: Floats, found: Floats) ->
 
 
 @kernel
-def beta_binomial(eta: Floats, d: float, s: Floats, n: Floats, terms: Floats) -> float:
+def _beta_binomial(eta: Floats, d: float, s: Floats, n: Floats, terms: Floats) -> float:
     """The log-likelihood for a mean of expit(η) and α + β = 1/d, without binomial coefficients.
 
     Fills `terms` with each area's derivatives by η, d, ηη, ηd and dd.
@@ -118,8 +118,8 @@ def beta_binomial(eta: Floats, d: float, s: Floats, n: Floats, terms: Floats) ->
 
 
 @kernel
-def negative_binomial(eta: Floats, d: float, s: Floats, n: Floats, terms: Floats) -> float:
-    """As `beta_binomial`, for a mean count of n·exp(η) and a gamma shape of 1/d, without s·log n - log s!."""
+def _negative_binomial(eta: Floats, d: float, s: Floats, n: Floats, terms: Floats) -> float:
+    """As `_beta_binomial`, for a mean count of n·exp(η) and a shape of 1/d, without s·log n - log s!."""
     total = 0.0
     for i in range(len(eta)):
         mean = n[i] * math.exp(eta[i])
@@ -133,3 +133,17 @@ def negative_binomial(eta: Floats, d: float, s: Floats, n: Floats, terms: Floats
         terms[3, i] = (mean - s[i]) * mean * inverse**2
         terms[4, i] = a2 + s[i] * (mean * inverse) ** 2 - mean**3 * ratio2
     return total
+
+
+@kernel
+def beta_binomial(eta: Floats, d: Floats, s: Floats, n: Floats, values: Floats, terms: Floats) -> None:
+    """`_beta_binomial` for several fits, one a row of each array."""
+    for fit in range(len(d)):
+        values[fit] = _beta_binomial(eta[fit], d[fit], s[fit], n[fit], terms[fit])
+
+
+@kernel
+def negative_binomial(eta: Floats, d: Floats, s: Floats, n: Floats, values: Floats, terms: Floats) -> None:
+    """`_negative_binomial` for several fits, one a row of each array."""
+    for fit in range(len(d)):
+        values[fit] = _negative_binomial(eta[fit], d[fit], s[fit], n[fit], terms[fit])

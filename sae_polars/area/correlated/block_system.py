@@ -114,7 +114,7 @@ class BlockSystem:
         return np.eye(self.y.shape[1]) - state.blup[part], state.inverse[part]
 
     def _state(self, theta: Floats) -> "_State":
-        if self._last is None or not np.array_equal(self._last.theta, theta):
+        if self._last is None or self._last.theta.tolist() != theta.tolist():
             self._last = _State(theta, self.covariance(theta), self.z, self.y, self.sampled, self.psi)
         return self._last
 
@@ -192,7 +192,7 @@ class BlockPoint:
     def regression(self) -> Regression:
         return self.state.regression
 
-    @property
+    @cached_property
     def value(self) -> float:
         restricted = self.restricted and math.isfinite(self.state.deviance)
         return self.state.deviance / 2 + (self.regression.restriction if restricted else 0.0)
@@ -209,7 +209,8 @@ class BlockPoint:
 
     @cached_property
     def gradient(self) -> Floats:
-        return np.tensordot(self.state.covariance.slopes, self.in_covariance, 2)
+        slopes = self.state.covariance.slopes
+        return slopes.reshape(len(slopes), -1) @ self.in_covariance.ravel()
 
     @cached_property
     def average(self) -> Floats:

@@ -91,7 +91,7 @@ class Regression:
     @property
     def restriction(self) -> float:
         """What REML adds to minus the log-likelihood: ½ log|Z'V⁻¹Z|."""
-        return -float(np.log(np.diag(self.root)).sum())
+        return -float(np.log(self.root.diagonal()).sum())
 
 
 @dataclass(frozen=True, eq=False)
@@ -176,7 +176,7 @@ def _descend(
     """Steps on the average information while they converge quickly, and Newton's steps from then on."""
     point, previous, newton = evaluate(theta), math.inf, False
     for steps in range(1, _MOST_STEPS if math.isfinite(point.value) else 0):
-        low, high = np.array([item.reach(value) for item, value in zip(parameters, theta, strict=True)]).T
+        low, high = np.array(list(map(Parameter.reach, parameters, theta.tolist()))).T
         gradient = point.gradient
         held = idle(theta, parameters) | np.where(gradient > 0, theta <= low, theta >= high)
         target = _step(point.hessian if newton else point.average, gradient, theta, low, high, ~held)
@@ -214,22 +214,9 @@ def _step(
     curvature: Floats, gradient: Floats, theta: Floats, low: Floats, high: Floats, free: Mask
 ) -> Floats:
     """Go down the quadratic model, holding each parameter at the first bound that it meets."""
-    target, free, index = theta.copy(), free.copy(), np.flatnonzero(free)
-    if not len(index):
-        return target
-    scale, values, vectors = _spectrum(curvature[np.ix_(index, index)])
-    positive = (vectors * np.maximum(np.abs(values), 1e-10)) @ vectors.T
-    while (inner := free[index]).any():
-        slope = gradient[index] / scale + positive @ ((target - theta)[index] * scale)
-        move = np.zeros(len(theta))
-        move[free] = -np.linalg.solve(positive[np.ix_(inner, inner)], slope[inner]) / scale[inner]
-        bound = np.where(move > 0, high, low)
-        room = np.divide(bound - target, move, out=np.full(len(move), np.inf), where=np.abs(move) > 1e-250)
-        first = int(np.argmin(room))
-        if room[first] >= 1:
-            return target + move
-        target += room[first] * move
-        target[first], free[first] = bound[first], False
+    target = theta.copy()
+    arrays = (np.ascontiguousarray(item) for item in (curvature, gradient, low, high))
+    kernels.newton.bounded_step(*arrays, free.copy(), target)
     return target
 
 
