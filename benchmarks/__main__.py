@@ -13,6 +13,8 @@ from concurrent.futures import ProcessPoolExecutor
 from benchmarks.harness import GB, HERE, Row, duration
 
 PAGE = HERE.parent / "docs" / "performance.md"
+# Studies of accuracy, run by name. Their figures stand on the page of the method that they measure.
+STUDIES = ("indirect_accuracy", "poverty_mse", "rates")
 HEADER = ["| Work | Time | Peak memory | Result | Target | Met |", "|---|--:|--:|---|---|---|"]
 
 
@@ -42,9 +44,11 @@ def write(name: str, lines: list[str]) -> None:
 
 
 def main() -> None:
-    names = [module.name for module in pkgutil.iter_modules([str(HERE / "cases")])]
+    names = [
+        module.name for module in pkgutil.iter_modules([str(HERE / "cases")]) if module.name not in STUDIES
+    ]
     parser = argparse.ArgumentParser(description="Time sae_polars beside its peers.")
-    parser.add_argument("cases", nargs="*", help=f"default: all of {', '.join(names)}")
+    parser.add_argument("cases", nargs="*", help=f"default: {', '.join(names)}; also {', '.join(STUDIES)}")
     parser.add_argument("--write", action="store_true", help="put the results in docs/performance.md")
     arguments = parser.parse_args()
     print(*HEADER, sep="\n")
@@ -54,7 +58,7 @@ def main() -> None:
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
             lines = [line(row) for row in pool.submit(task, name).result()]
         print(*lines, sep="\n", flush=True)
-        if arguments.write:
+        if arguments.write and name not in STUDIES:
             write(name, lines)
 
 

@@ -13,8 +13,8 @@ import sae_polars as sae
 PAGE = Path(__file__).with_name("api.md")
 HEAD = """# API reference
 
-Written from the docstrings by `make reference`. A function whose first argument is `frame` is a verb, and keeps
-[the rules of every verb](verbs.md). Names that are not listed here are private.
+Written from the docstrings by `make reference`. A function whose first argument is `frame` is a verb, and
+keeps [the rules of every verb](verbs.md). Names that are not listed here are private.
 """
 
 
@@ -38,7 +38,9 @@ def members(kind: type) -> Iterator[tuple[str, Any]]:
         if base is not kind and getattr(sae, base.__name__, None) is base:
             return
         for name, member in vars(base).items():
-            if name[0] != "_" and (inspect.isfunction(member) or isinstance(member, property | cached_property)):
+            if name[0] != "_" and (
+                inspect.isfunction(member) or isinstance(member, property | cached_property)
+            ):
                 yield name, member
 
 

@@ -14,7 +14,7 @@ RESULTS = (sae.Fit, sae.Diagnostics, sae.Simulation)
 
 
 def options(name, function):
-    """A line for the function, and one for each option: its place if it can be positional, and its default."""
+    """A line for the function, and one for each option: its place if positional, and its default."""
     yield name
     for index, item in enumerate(inspect.signature(function).parameters.values()):
         place = "*" if item.kind is item.KEYWORD_ONLY else index

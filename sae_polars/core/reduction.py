@@ -10,6 +10,7 @@ import polars as pl
 from sae_polars.core.arguments import SCRATCH
 from sae_polars.core.batches import batches
 from sae_polars.core.errors import DataError
+from sae_polars.core.grouping import FEWEST_ROWS, group_by_integers
 from sae_polars.core.partitions import in_memory, map_partitions
 from sae_polars.core.rules import Rule, any_broken, enforce
 from sae_polars.core.types import Frame
@@ -19,6 +20,7 @@ ROWS = SCRATCH + "rows"
 
 _BROKEN = SCRATCH + "broken"
 _BATCH_VALUES = 16_000_000
+_NARROW = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,15 +40,21 @@ class Reduction:
         return {**self.sums, **self.least, **self.greatest}
 
     def query(self, rows: pl.LazyFrame) -> pl.LazyFrame:
-        return self.grouped(rows.with_columns(**self.values))
+        return self._grouped(rows.with_columns(**self.values), merging=False)
 
     def merge(self, parts: Sequence[pl.DataFrame]) -> pl.DataFrame:
-        if len(parts) == 1:
-            return parts[0]
-        return self.grouped(pl.concat(parts).lazy(), merging=True).collect()
+        return parts[0] if len(parts) == 1 else self.of_batch(pl.concat(parts, rechunk=True), merging=True)
 
-    def grouped(self, values: pl.LazyFrame, merging: bool = False) -> pl.LazyFrame:
+    def of_batch(self, batch: pl.DataFrame, merging: bool = False) -> pl.DataFrame:
         """The statistics of rows that hold the `values`, or of earlier statistics."""
+        sums = [ROWS, *self.sums] if merging else self.sums
+        found = group_by_integers(batch, self.keys, sums, self.least, self.greatest)
+        if found is None:
+            return self._grouped(batch.lazy(), merging).collect(engine="streaming")
+        table, counts = found
+        return table if merging else table.insert_column(len(self.keys), pl.Series(ROWS, counts, pl.Int64))
+
+    def _grouped(self, values: pl.LazyFrame, merging: bool) -> pl.LazyFrame:
         count = pl.col(ROWS).sum() if merging else pl.len().cast(pl.Int64).alias(ROWS)
         statistics = [
             count,
@@ -76,7 +84,7 @@ def reduce_rows(
         first = replace(first, greatest={**first.greatest, _BROKEN: any_broken(rules)})
     checked = [first, *reductions[1:]]
     rows = frame.lazy()
-    if executor is None and in_memory(rows):
+    if executor is None and in_memory(rows) and not _suits_kernel(rows, first):
         parts = [pl.collect_all([item.query(rows) for item in checked], engine="streaming")]
     else:
         # The values join the query before it is cut: an expression may use a whole column, as a mean does.
@@ -92,6 +100,18 @@ def reduce_rows(
     if rules and tables[0].drop_in_place(_BROKEN).any():
         enforce(frame, rules, named_by, table)
     return tables
+
+
+def _suits_kernel(rows: pl.LazyFrame, reduction: Reduction) -> bool:
+    """Whether rows in memory are many, with integer keys and few enough values to be computed first."""
+    schema = rows.collect_schema()
+    return (
+        bool(reduction.keys)
+        and len(reduction.values) <= _NARROW
+        and all(key in schema and schema[key].is_integer() for key in reduction.keys)
+        and "OPAQUE_PYTHON" not in rows.explain(optimized=False)
+        and rows.select(pl.len()).collect().item() >= FEWEST_ROWS
+    )
 
 
 def _held(index: int, name: str) -> str:
@@ -112,8 +132,8 @@ def _reduce(reductions: Sequence[Reduction], rows: pl.LazyFrame) -> list[pl.Data
 
     def add(batch: pl.DataFrame) -> None:
         for index, (item, tables) in enumerate(zip(reductions, held, strict=True)):
-            own = batch.lazy().with_columns(pl.col(_held(index, name)).alias(name) for name in item.values)
-            tables.append(item.grouped(own).collect(engine="streaming"))
+            own = [batch[_held(index, name)].alias(name) for name in item.values]
+            tables.append(item.of_batch(batch.with_columns(own)))
             if sum(table.height for table in tables[1:]) > max(tables[0].height, size):
                 tables[:] = [item.merge(tables)]
 

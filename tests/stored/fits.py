@@ -25,7 +25,9 @@ def contents(fit, new):
     tables = {"estimates": fit.estimates, "coefficients": fit.coefficients, **fit.tables}
     with suppress(sae.SaeError):
         tables["predicted"] = fit.predict(new)
-    found = {(name, column): value for name, table in tables.items() for column, value in numbers(table).items()}
+    found = {
+        (name, column): value for name, table in tables.items() for column, value in numbers(table).items()
+    }
     found |= {("parameters", name): value for name, value in fit.parameters.items()}
     if isinstance(fit, sae.BayesFit):
         found["draws", "count"] = fit.draws().size
