@@ -57,6 +57,8 @@ def solve(
             BoundaryWarning,
         )
     error = PriorError.of(data, "moments" if limit else method, theta, "analytic" if limit else mse)
+    if error.refits is not None and len(data.z) > 1:
+        error = _without_separated_refits(areas, sampled, data, error, error.refits)
     model = EmpiricalBayes(areas, basis, family, error, float(overall), limit, reporting)
     parameters = family.parameters(None if areas.layout.x else float(theta[0] * z[0, 0]), float(theta[-1]))
     value = replace(data, s=s).likelihood(theta)[0] + family.constant(s, data.n)
@@ -109,6 +111,23 @@ def _require_deletable(areas: Areas, sampled: Mask, data: CountData) -> None:
             f"The jackknife cannot refit the model without {areas.named(alone if alone.any() else sampled)}: "
             "too few areas would be left for a coefficient. Merge levels, or use mse='analytic'."
         )
+
+
+def _without_separated_refits(
+    areas: Areas, sampled: Mask, data: CountData, error: PriorError, refits: Floats
+) -> PriorError:
+    """Give up the jackknife if a deletion lets the covariates single out counts at their limit."""
+    whole, each = (data.n * data.family.rate(predictor(at, data.z))[1] for at in (error.theta, refits))
+    vanished = (each < 1e-9) & (each < 1e-3 * whole) & ~np.eye(len(whole), dtype=bool)
+    needed = np.zeros(len(areas), bool)
+    needed[sampled] = vanished.any(axis=1)
+    if not needed.any():
+        return error
+    warn(
+        f"Without {areas.named(needed)} a coefficient would be infinite, so the MSE is the analytic one and "
+        "not the jackknife's. The counts say very little about the covariates: consider dropping some."
+    )
+    return replace(error, refits=None)
 
 
 @dataclass(frozen=True, eq=False)

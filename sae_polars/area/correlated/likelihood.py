@@ -215,8 +215,8 @@ def _step(
 ) -> Floats:
     """Go down the quadratic model, holding each parameter at the first bound that it meets."""
     target = theta.copy()
-    arrays = (np.ascontiguousarray(item) for item in (curvature, gradient, low, high))
-    kernels.newton.bounded_step(*arrays, free.copy(), target)
+    curvature, gradient, low, high = map(np.ascontiguousarray, (curvature, gradient, low, high))
+    kernels.newton.bounded_step(curvature, gradient, low, high, free.copy(), target)
     return target
 
 
