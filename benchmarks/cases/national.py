@@ -4,6 +4,7 @@ import os
 import tempfile
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -59,16 +60,19 @@ def run(query: Callable[[pl.LazyFrame], pl.LazyFrame], files: list[Path]) -> Non
     assert query(pl.scan_parquet(files)).collect()["mse"].count() == DOMAINS
 
 
+def counted(log: Path, batch: pl.DataFrame) -> pl.DataFrame:
+    # A file, because a query may be copied, and a list in a closure with it.
+    with log.open("a") as lines:
+        lines.write(f"{batch.height}\n")
+    return batch
+
+
 def passes(query: Callable[[pl.LazyFrame], pl.LazyFrame], file: Path) -> int:
     """How many times the query reads the rows. The run also compiles its kernels."""
-    heights: list[int] = []
-
-    def counted(batch: pl.DataFrame) -> pl.DataFrame:
-        heights.append(batch.height)
-        return batch
-
-    query(pl.scan_parquet(file).map_batches(counted, streamable=True)).collect()
-    return round(sum(heights) / ROWS_A_FILE)
+    log = file.with_suffix(".log")
+    log.write_text("")
+    query(pl.scan_parquet(file).map_batches(partial(counted, log), streamable=True)).collect()
+    return round(sum(map(int, log.read_text().split())) / ROWS_A_FILE)
 
 
 def rows() -> Iterator[Row]:

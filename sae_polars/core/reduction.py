@@ -10,7 +10,7 @@ import polars as pl
 from sae_polars.core.arguments import SCRATCH
 from sae_polars.core.batches import batches
 from sae_polars.core.errors import DataError
-from sae_polars.core.grouping import FEWEST_ROWS, group_by_integers
+from sae_polars.core.grouping import group_by_integers, suits_kernel
 from sae_polars.core.partitions import in_memory, map_partitions
 from sae_polars.core.rules import Rule, any_broken, enforce
 from sae_polars.core.types import Frame
@@ -52,7 +52,7 @@ class Reduction:
         if found is None:
             return self._grouped(batch.lazy(), merging).collect(engine="streaming")
         table, counts = found
-        return table if merging else table.insert_column(len(self.keys), pl.Series(ROWS, counts, pl.Int64))
+        return table if merging else table.insert_column(len(self.keys), counts.alias(ROWS))
 
     def _grouped(self, values: pl.LazyFrame, merging: bool) -> pl.LazyFrame:
         count = pl.col(ROWS).sum() if merging else pl.len().cast(pl.Int64).alias(ROWS)
@@ -84,7 +84,7 @@ def reduce_rows(
         first = replace(first, greatest={**first.greatest, _BROKEN: any_broken(rules)})
     checked = [first, *reductions[1:]]
     rows = frame.lazy()
-    if executor is None and in_memory(rows) and not _suits_kernel(rows, first):
+    if executor is None and not _needs_batches(rows, first):
         parts = [pl.collect_all([item.query(rows) for item in checked], engine="streaming")]
     else:
         # The values join the query before it is cut: an expression may use a whole column, as a mean does.
@@ -102,15 +102,12 @@ def reduce_rows(
     return tables
 
 
-def _suits_kernel(rows: pl.LazyFrame, reduction: Reduction) -> bool:
-    """Whether rows in memory are many, with integer keys and few enough values to be computed first."""
-    schema = rows.collect_schema()
-    return (
-        bool(reduction.keys)
-        and len(reduction.values) <= _NARROW
-        and all(key in schema and schema[key].is_integer() for key in reduction.keys)
+def _needs_batches(rows: pl.LazyFrame, reduction: Reduction) -> bool:
+    """Whether rows are in files, or in memory with few values and keys that the kernel groups faster."""
+    return not in_memory(rows) or (
+        len(reduction.values) <= _NARROW
         and "OPAQUE_PYTHON" not in rows.explain(optimized=False)
-        and rows.select(pl.len()).collect().item() >= FEWEST_ROWS
+        and suits_kernel(rows, reduction.keys)
     )
 
 

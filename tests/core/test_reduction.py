@@ -50,7 +50,7 @@ def test_expression_on_a_whole_column_is_not_computed_file_by_file(tmp_path):
     assert by_key.sort("key")["sum"].to_list() == [-5, -2, 7]
 
 
-@pytest.mark.parametrize("spread", [3, 40_000, 2**40])
+@pytest.mark.parametrize("spread", [2_000, 40_000, 2**40])
 def test_kernel_group_by_is_polars_own(spread):
     rng, size = np.random.default_rng(spread), 210_000
     value = rng.normal(size=size)

@@ -306,7 +306,9 @@ class _Around:
             if system.is_shape[k]:
                 slope += (up.prior_inverse - down.prior_inverse) / (2 * step[k])
                 del up, down
-                change[k, k] = state.slopes[k] @ (slope + 2 * self._couple(system, k, step[k], centre))
+                # Not a BLAS product: its threads spin afterwards, and hold up Polars' own.
+                slope += 2 * self._couple(system, k, step[k], centre)
+                change[k, k] = np.einsum("e,e", state.slopes[k], slope)
         information = np.diag(-np.diag(change) / 2)
         for one, other in combinations(free, 2):
             shift = shifts[one] + shifts[other]
