@@ -50,7 +50,7 @@ def compare(name: str, call: Callable[..., pl.DataFrame], table: pl.DataFrame, r
         warnings.simplefilter("ignore", sae.SaeWarning)
         together = call(table.filter(pl.col("group") < 50), over="group").filter(group=1)
         agree(together.select("estimate", "mse"), call(table.filter(group=1)).select("estimate", "mse"), 1e-6)
-        single = measure(partial(call, table), repeats, warm=False)
+        single = measure(partial(call, table), max(repeats, 2), warm=False)
         many = measure(partial(call, table, over="group"), repeats, warm=False)
     work = f"{name} over {table['group'].n_unique():,} groups of {AREAS} areas"
     return at_most(work, many, "one fit on all rows", single.seconds, 5)

@@ -228,7 +228,8 @@ class Areas:
     def keys(self) -> pl.DataFrame:
         """The domain columns, or the row numbers if the verb was given no domain."""
         if self.layout.domain:
-            return self.table.select(self.layout.domain)
+            keys = [self._source.table.get_column(name) for name in self.layout.domain]
+            return pl.DataFrame(keys if self._rows is None else [key.gather(self._rows) for key in keys])
         return pl.DataFrame({"row": np.arange(len(self)) if self._rows is None else self._rows})
 
     def key_order(self) -> Ints:

@@ -12,6 +12,7 @@ from sae_polars.core.terms import is_text
 from sae_polars.core.types import Ints
 
 _POSITION = SCRATCH + "position"
+_FEW_ROWS = 1_000
 
 
 def require_keys(table: pl.DataFrame, keys: Sequence[str], name: str = "", remedy: str = "") -> None:
@@ -129,6 +130,15 @@ def _loosely(key: pl.Series) -> pl.Series:
 
 
 def _positions(left: list[pl.Series], right: list[pl.Series]) -> Ints:
+    if len(left[0]) + len(right[0]) <= _FEW_ROWS and all(
+        key.dtype.is_integer() or key.dtype == pl.String for key in left
+    ):
+        # A join takes longer to start than a dictionary takes to finish, and `over=` matches once a group.
+        rows = enumerate(zip(*(key.to_list() for key in right), strict=True))
+        places = {row: index for index, row in rows if None not in row}
+        return np.array(
+            [places.get(row, -1) for row in zip(*(key.to_list() for key in left), strict=True)], np.int64
+        )
     names = [str(i) for i in range(len(left))]
     wanted = pl.DataFrame(dict(zip(names, left, strict=True)))
     known = pl.DataFrame(dict(zip(names, right, strict=True))).with_row_index(_POSITION)

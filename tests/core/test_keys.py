@@ -47,11 +47,12 @@ def test_doubtful_keys_show_both_sides(left, right, message):
         match(left, right)
 
 
-def test_matching_inverts_any_permutation():
+@pytest.mark.parametrize("size", [60, 3_000])
+def test_matching_inverts_any_permutation(size):
     rng = np.random.default_rng(1)
-    keys = pl.DataFrame({"a": np.arange(60) // 6, "b": [f"c{index % 6}" for index in range(60)]})
+    keys = pl.DataFrame({"a": np.arange(size) // 6, "b": [f"c{index % 6}" for index in range(size)]})
     for _ in range(10):
-        order = rng.permutation(60)
+        order = rng.permutation(size)
         assert (match_keys(keys[order], keys, "one", "other") == order).all()
 
 
