@@ -19,7 +19,7 @@ ROWS = SCRATCH + "rows"
 """The Int64 count of rows, which every reduced table has."""
 
 _BROKEN = SCRATCH + "broken"
-_BATCH_VALUES = 16_000_000
+_BATCH_VALUES = 6_000_000
 _NARROW = 32
 
 
@@ -43,7 +43,7 @@ class Reduction:
         return self._grouped(rows.with_columns(**self.values), merging=False)
 
     def merge(self, parts: Sequence[pl.DataFrame]) -> pl.DataFrame:
-        return parts[0] if len(parts) == 1 else self.of_batch(pl.concat(parts, rechunk=True), merging=True)
+        return parts[0] if len(parts) == 1 else self.of_batch(pl.concat(parts, rechunk=False), merging=True)
 
     def of_batch(self, batch: pl.DataFrame, merging: bool = False) -> pl.DataFrame:
         """The statistics of rows that hold the `values`, or of earlier statistics."""
@@ -124,7 +124,9 @@ def _reduce(reductions: Sequence[Reduction], rows: pl.LazyFrame) -> list[pl.Data
     values = [_held(index, name) for index, item in enumerate(reductions) for name in item.values]
     keys = dict.fromkeys(key for item in reductions for key in item.keys)
     needed = rows.select(*keys, *values) if keys or values else rows
-    size = min(max(_BATCH_VALUES // (len(keys) + len(values) + 1), 100_000), 4_000_000)
+    # Rows in memory take no buffers on their way, and fewer batches mean fewer merges.
+    budget = _BATCH_VALUES * (3 if in_memory(rows) else 1)
+    size = min(max(budget // (len(keys) + len(values) + 1), 100_000), 4_000_000)
     held: list[list[pl.DataFrame]] = [[] for _ in reductions]
 
     def add(batch: pl.DataFrame) -> None:
