@@ -1,9 +1,10 @@
 """From unit rows to small tables of statistics that can be merged across parts of the data."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import chain
 
 import polars as pl
 
@@ -43,7 +44,7 @@ class Reduction:
         return self._grouped(rows.with_columns(**self.values), merging=False)
 
     def merge(self, parts: Sequence[pl.DataFrame]) -> pl.DataFrame:
-        return parts[0] if len(parts) == 1 else self.of_batch(pl.concat(parts, rechunk=False), merging=True)
+        return parts[0] if len(parts) == 1 else self.of_batch(pl.concat(parts), merging=True)
 
     def of_batch(self, batch: pl.DataFrame, merging: bool = False) -> pl.DataFrame:
         """The statistics of rows that hold the `values`, or of earlier statistics."""
@@ -85,7 +86,7 @@ def reduce_rows(
     checked = [first, *reductions[1:]]
     rows = frame.lazy()
     if executor is None and not _needs_batches(rows, first):
-        parts = [pl.collect_all([item.query(rows) for item in checked], engine="streaming")]
+        tables = pl.collect_all([item.query(rows) for item in checked], engine="streaming")
     else:
         # The values join the query before it is cut: an expression may use a whole column, as a mean does.
         values = {
@@ -93,8 +94,9 @@ def reduce_rows(
             for index, item in enumerate(checked)
             for name, value in item.values.items()
         }
-        parts = list(map_partitions(partial(_reduce, checked), rows.with_columns(**values), executor))
-    tables = [item.merge([part[index] for part in parts]) for index, item in enumerate(checked)]
+        tables = _merged(
+            checked, map_partitions(partial(_reduce, checked), rows.with_columns(**values), executor)
+        )
     if not tables[0][ROWS].sum():
         raise DataError(f"There are no rows in {table or 'the frame'}, so there is nothing to estimate.")
     if rules and tables[0].drop_in_place(_BROKEN).any():
@@ -127,17 +129,25 @@ def _reduce(reductions: Sequence[Reduction], rows: pl.LazyFrame) -> list[pl.Data
     # Rows in memory take no buffers on their way, and fewer batches mean fewer merges.
     budget = _BATCH_VALUES * (3 if in_memory(rows) else 1)
     size = min(max(budget // (len(keys) + len(values) + 1), 100_000), 4_000_000)
+
+    def grouped(batch: pl.DataFrame) -> list[pl.DataFrame]:
+        return [
+            item.of_batch(batch.with_columns([batch[_held(index, name)].alias(name) for name in item.values]))
+            for index, item in enumerate(reductions)
+        ]
+
+    stream = batches(needed, size)
+    first = next(stream, pl.DataFrame(schema=needed.collect_schema()))
+    return _merged(reductions, map(grouped, chain([first], stream)))
+
+
+def _merged(reductions: Sequence[Reduction], parts: Iterable[Sequence[pl.DataFrame]]) -> list[pl.DataFrame]:
+    """Each reduction over all parts. Parts are merged as they pile up, so memory does not grow with them."""
     held: list[list[pl.DataFrame]] = [[] for _ in reductions]
-
-    def add(batch: pl.DataFrame) -> None:
-        for index, (item, tables) in enumerate(zip(reductions, held, strict=True)):
-            own = [batch[_held(index, name)].alias(name) for name in item.values]
-            tables.append(item.of_batch(batch.with_columns(own)))
-            if sum(table.height for table in tables[1:]) > max(tables[0].height, size):
+    for part in parts:
+        for item, tables, table in zip(reductions, held, part, strict=True):
+            tables.append(table)
+            waiting = sum(later.height for later in tables[1:])
+            if waiting > max(tables[0].height, _BATCH_VALUES // table.width):
                 tables[:] = [item.merge(tables)]
-
-    for batch in batches(needed, size):
-        add(batch)
-    if not held[0]:
-        add(pl.DataFrame(schema=needed.collect_schema()))
     return [item.merge(tables) for item, tables in zip(reductions, held, strict=True)]
