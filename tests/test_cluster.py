@@ -4,6 +4,7 @@ import os
 import signal
 import threading
 from concurrent.futures import Executor
+from functools import partial
 
 import numpy as np
 import polars as pl
@@ -154,3 +155,15 @@ def test_result_survives_a_killed_worker(query, files, client, tmp_path):
     executor = Watched(client, tmp_path / "killed")
     same(query(files, executor=executor).collect(), query(files).collect())
     assert executor.marker.exists()
+
+
+def test_simulation_on_the_cluster_gives_the_local_scores(client):
+    schools, plan = sae.datasets.schools(), sae.SamplingPlan(units=300)
+    estimators = {"direct": partial(sae.direct, y="score", domain="type", design=plan.design)}
+    truth = schools.group_by("type").agg(truth=pl.col("score").mean())
+    study = partial(
+        sae.simulate, schools, estimators, plan=plan, truth=truth, domain="type", replicates=30, seed=1
+    )
+    executor = Watched(client)
+    assert_frame_equal(study(executor=executor).scores, study().scores, rel_tol=1e-12, abs_tol=1e-12)
+    assert executor.tasks > 1

@@ -14,7 +14,9 @@ def test_sizes_means_and_shares():
     ]
     assert_frame_equal(POPULATION.drop("kind"), CENSUS.group_by("area").agg(means).sort("area"))
     shares = CENSUS.group_by("area", level="kind").agg(share=pl.len() / 40).sort("area", "level")
-    assert_frame_equal(POPULATION.select("area", "kind").explode("kind").unnest("kind"), shares)
+    assert_frame_equal(
+        POPULATION.select("area", "kind").explode("kind", empty_as_null=False).unnest("kind"), shares
+    )
 
 
 def test_cells_with_counts_equal_the_units():
