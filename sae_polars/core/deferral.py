@@ -37,12 +37,17 @@ def defer(compute: Callable[[], pl.DataFrame], schema: pl.Schema) -> pl.LazyFram
     )
 
 
+def calls_python(frame: pl.LazyFrame) -> bool:
+    """Whether a query has a step in Python, such as a deferred verb."""
+    return "OPAQUE_PYTHON" in frame.explain(optimized=False)
+
+
 def settled(frame: pl.LazyFrame) -> pl.LazyFrame:
     """The same query with each deferred step computed now and held as a table.
 
     A query that will run many times, or elsewhere, then does not repeat the fits before it.
     """
-    if "OPAQUE_PYTHON" not in frame.explain(optimized=False):
+    if not calls_python(frame):
         return frame
     # Serialising is Polars' one public way to visit the Python functions of a plan. The first visit only
     # finds the steps, so that their errors are not raised from inside Polars.

@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from sae_polars.core.arguments import SCRATCH
-from sae_polars.core.errors import DataError, counted, listing
+from sae_polars.core.errors import DataError, counted, listing, warn
 from sae_polars.core.rules import enforce, key_listing, present
 from sae_polars.core.terms import is_text
 from sae_polars.core.types import Ints
@@ -73,6 +73,22 @@ def match_keys(
         raise DataError(
             f"No key of {listing(left.columns)} matches: {left_name} has {key_listing(left)}, and "
             f"{right_name} has {key_listing(right) or 'no rows'}. Give both the same codes."
+        )
+    return position
+
+
+def locate_sampled(domains: pl.DataFrame, sampled: pl.DataFrame, name: str, *, quiet: bool = False) -> Ints:
+    """For each of the `domains` of a population or census, its position among the `sampled` keys, or -1.
+
+    Sampled domains that the table lacks are listed in a warning, unless `quiet`.
+    """
+    position = match_keys(domains, sampled, name, "the sample", overlap=not quiet)
+    lacking = np.ones(sampled.height, bool)
+    lacking[position[position >= 0]] = False
+    if lacking.any() and not quiet:
+        warn(
+            f"{name} lacks {counted(int(lacking.sum()), 'sampled domain')}: "
+            f"{key_listing(sampled.filter(lacking))}. They serve the fit but get no estimate."
         )
     return position
 

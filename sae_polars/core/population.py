@@ -8,8 +8,8 @@ import polars as pl
 
 from sae_polars.core import rules
 from sae_polars.core.arguments import key_names, schema_of
-from sae_polars.core.errors import ArgumentError, DataError, counted, listing, warn
-from sae_polars.core.keys import match_keys, require_keys
+from sae_polars.core.errors import ArgumentError, DataError, counted, listing
+from sae_polars.core.keys import locate_sampled, require_keys
 from sae_polars.core.model_matrix import Coding, dummy_name
 from sae_polars.core.terms import Term, floats, is_text, term
 from sae_polars.core.types import Column, Floats, Frame, Ints
@@ -69,20 +69,8 @@ class Population:
         return None if self.size is None else floats(self.size.read(table))
 
     def locate(self, table: pl.DataFrame, sampled: pl.DataFrame, *, quiet: bool = False) -> Ints:
-        """For each population row, its position among the `sampled` domain keys, or -1.
-
-        Sampled domains that the population lacks are listed in a warning, unless `quiet`.
-        """
-        keys = table.select(self.domain)
-        position = match_keys(keys, sampled, _NAME, "the sample", overlap=not quiet)
-        lacking = np.ones(sampled.height, bool)
-        lacking[position[position >= 0]] = False
-        if lacking.any() and not quiet:
-            warn(
-                f"population lacks {counted(int(lacking.sum()), 'sampled domain')}: "
-                f"{rules.key_listing(sampled.filter(lacking))}. They serve the fit but get no estimate."
-            )
-        return position
+        """`locate_sampled` for the rows of a population table."""
+        return locate_sampled(table.select(self.domain), sampled, _NAME, quiet=quiet)
 
     def means(self, table: pl.DataFrame, coding: Coding) -> Floats:
         """The domain means of the raw model matrix."""

@@ -10,6 +10,7 @@ import polars as pl
 
 from sae_polars.core.arguments import SCRATCH
 from sae_polars.core.batches import batches
+from sae_polars.core.deferral import calls_python
 from sae_polars.core.errors import DataError
 from sae_polars.core.grouping import group_by_integers, suits_kernel
 from sae_polars.core.partitions import in_memory, map_partitions
@@ -107,9 +108,7 @@ def reduce_rows(
 def _needs_batches(rows: pl.LazyFrame, reduction: Reduction) -> bool:
     """Whether rows are in files, or in memory with few values and keys that the kernel groups faster."""
     return not in_memory(rows) or (
-        len(reduction.values) <= _NARROW
-        and "OPAQUE_PYTHON" not in rows.explain(optimized=False)
-        and suits_kernel(rows, reduction.keys)
+        len(reduction.values) <= _NARROW and not calls_python(rows) and suits_kernel(rows, reduction.keys)
     )
 
 

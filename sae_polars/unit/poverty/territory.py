@@ -7,10 +7,8 @@ import numpy as np
 import polars as pl
 
 from sae_polars.core.arguments import SCRATCH
-from sae_polars.core.errors import counted, warn
 from sae_polars.core.groups import Groups
-from sae_polars.core.keys import match_keys
-from sae_polars.core.rules import key_listing
+from sae_polars.core.keys import locate_sampled
 from sae_polars.core.types import Floats, Ints
 from sae_polars.unit.poverty.census import Layout
 from sae_polars.unit.poverty.survey import keys_at, run_starts
@@ -89,21 +87,7 @@ class Territory:
 
     def locate(self, sampled: pl.DataFrame, name: str, *, quiet: bool = False) -> Ints:
         """Each domain's position among the `sampled` ones, or -1. Warns of those that the census lacks."""
-        if self.domains.schema == sampled.schema:
-            # The usual case needs no join, which would cost more than a small group's fit.
-            known = {key: index for index, key in enumerate(sampled.rows())}
-            position = np.array([known.pop(key, -1) for key in self.domains.rows()], np.int64)
-            if not known:
-                return position
-        position = match_keys(self.domains, sampled, name, "the sample", overlap=not quiet)
-        lacking = np.ones(sampled.height, bool)
-        lacking[position[position >= 0]] = False
-        if lacking.any() and not quiet:
-            warn(
-                f"{name} lacks {counted(int(lacking.sum()), 'sampled domain')}: "
-                f"{key_listing(sampled.filter(lacking))}. They serve the fit but get no estimate."
-            )
-        return position
+        return locate_sampled(self.domains, sampled, name, quiet=quiet)
 
 
 def territories(layout: Layout, groups: Groups) -> list[Territory]:
